@@ -1,0 +1,1 @@
+"""Synchronize two time taggers from correlated photon pairs alone."""

@@ -1,0 +1,1 @@
+"""The cooperating tasks of a node, and their messages."""

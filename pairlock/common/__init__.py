@@ -1,0 +1,1 @@
+"""Errors, units and the reading of TOML documents: what every other folder needs."""

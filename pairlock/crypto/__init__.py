@@ -1,0 +1,1 @@
+"""Keys, handshake and sealed frames: no sockets."""

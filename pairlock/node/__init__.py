@@ -1,0 +1,1 @@
+"""Configuration, wiring and supervision of one site, and its status."""

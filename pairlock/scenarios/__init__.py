@@ -1,0 +1,1 @@
+"""Two whole nodes in one process, on scripted light and a scripted link."""

@@ -1,0 +1,1 @@
+"""Light, detectors and clocks with known truth, as a stream."""

@@ -1,0 +1,68 @@
+"""What the synchronizer hands back to its host."""
+
+import attrs
+
+from pairlock.common.arrays import Floats, Ints
+from pairlock.sync.search.outcome import Lock, Rung
+from pairlock.sync.settings import Side
+from pairlock.sync.states import State
+
+
+@attrs.frozen(kw_only=True)
+class StateChanged:
+    state: State
+    reason: str
+    t_a_ps: int | None
+    """Where in the data. None before there is any."""
+
+
+@attrs.frozen(kw_only=True)
+class Searched:
+    """A piece of the search ended without a lock."""
+
+    rung: Rung
+
+
+@attrs.frozen(kw_only=True)
+class Locked:
+    lock: Lock
+
+
+@attrs.frozen(kw_only=True)
+class ClockRow:
+    """The smoothed clock relation at one instant. Rows come in time order."""
+
+    t_a_ps: int
+    offset_ps: int
+    frequency: float
+    sigma_ps: float
+    state: State
+    sigma_frequency: float
+    singles_a_per_s: float
+    singles_b_per_s: float
+    pairs_per_s: float
+    accidentals_per_s: float
+    peak_fwhm_ps: float
+    window_ps: float
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Pairs:
+    """Clicks that belong together, by rising index_a. No event is ever in two pairs."""
+
+    index_a: Ints
+    index_b: Ints
+    t_a_ps: Ints
+    t_b_ps: Ints
+    residual_ps: Floats
+    """B's time less the time that the smoothed model gives for A's click."""
+
+
+@attrs.frozen(kw_only=True)
+class Dropped:
+    """Events that left the buffer without a chance to be paired."""
+
+    side: Side
+    first_index: int
+    count: int
+    reason: str

@@ -1,0 +1,1 @@
+"""Acquisition: from two streams of clicks to a confirmed lock, or a reasoned refusal."""

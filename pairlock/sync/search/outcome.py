@@ -1,0 +1,81 @@
+"""What a search is asked, and what it answers."""
+
+from typing import Literal
+
+import attrs
+
+from pairlock.common.arrays import Floats, Ints
+
+
+@attrs.frozen(kw_only=True)
+class SearchRegion:
+    """The clock relations to try: a box around t_b = t_a + offset + frequency * (t_a - t_ref)."""
+
+    t_ref_ps: int
+    offset_ps: int
+    max_offset_ps: int
+    frequency: float = 0.0
+    max_frequency: float
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Peak:
+    """A histogram of B's times less A's around a fitted clock relation."""
+
+    delay_ps: Floats
+    """Bin centres."""
+    counts: Ints
+    accidentals_per_bin: float
+
+
+@attrs.frozen(kw_only=True)
+class Lock:
+    """A confirmed clock relation: t_b = t_a + offset_ps + frequency * (t_a - t_ref_ps) near t_ref_ps."""
+
+    t_ref_ps: int
+    offset_ps: int
+    frequency: float
+    drift_per_s: float
+    sigma_offset_ps: float
+    sigma_frequency: float
+    sigma_drift_per_s: float
+    start_ps: int
+    stop_ps: int
+    """The stretch of A's clock that was fitted. With the drift, the relation holds all along it."""
+    pairs_per_s: float
+    peak_sigma_ps: float
+    """RMS width of the whole peak, which unequal detector delays may have split."""
+    false_alarm_probability: float
+    data_ps: int
+    """How much data the search looked at."""
+    period_ps: float | None = None
+    """The period of a pulsed pump or a beacon, if the peak was one tooth of a comb."""
+    peak: Peak = attrs.field(eq=False, repr=False)
+    locked: Literal[True] = attrs.field(default=True, init=False, repr=False)
+
+
+@attrs.frozen(kw_only=True)
+class Refusal:
+    """Why there is no lock."""
+
+    reason: str
+    """What was searched, the weakest pair rate that would have shown, and what would help."""
+    weakest_pairs_per_s: float | None = None
+    period_ps: float | None = None
+    peak: Peak | None = attrs.field(default=None, eq=False, repr=False)
+    """Around the best candidate that was turned down."""
+    locked: Literal[False] = attrs.field(default=False, init=False, repr=False)
+
+
+@attrs.frozen(kw_only=True)
+class Rung:
+    """One pass of the search over its region, for progress lines and plots."""
+
+    description: str
+    data_ps: int
+    weakest_pairs_per_s: float
+    share_done: float
+    best_significance: float
+    """Of the highest cell so far, in standard deviations."""
+    noise_significance: float
+    """What the highest cell would be with no pairs."""

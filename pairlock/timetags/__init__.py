@@ -1,0 +1,1 @@
+"""Tagger formats: bytes in, ordered blocks of events out."""

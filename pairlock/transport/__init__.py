@@ -1,0 +1,1 @@
+"""Messages, timestamp compression and framing over any trio stream."""
