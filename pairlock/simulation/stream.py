@@ -1,0 +1,145 @@
+"""An experiment as each site's tagger would deliver it, and the truth about it."""
+
+from collections.abc import Iterator
+from typing import overload
+
+import attrs
+import numpy as np
+
+from pairlock.common.arrays import Ints
+from pairlock.common.errors import InputError
+from pairlock.simulation.detectors import Detectors
+from pairlock.simulation.experiment import Experiment
+from pairlock.simulation.photons import UNPAIRED, Clicks, Photons
+from pairlock.simulation.timebase import Timebase
+from pairlock.sync.settings import Side
+from pairlock.timetags.block import EventBlock
+
+_FREQUENCY_BASELINE_PS = 10**11
+
+
+@attrs.frozen(eq=False)
+class SimulatedBlock(EventBlock):
+    due_ps: int
+    """The true time at which a live tagger would hand this block over."""
+    pair_ids: Ints
+    """Equal at both sites for the two clicks of a pair, and otherwise negative."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class TruePairs:
+    """Pairs whose photons were both detected, by rising index_a."""
+
+    index_a: Ints
+    index_b: Ints
+    t_a_ps: Ints
+    t_b_ps: Ints
+
+
+class Simulation:
+    """The same experiment and seed give the same clicks, in any process and however they are cut into blocks.
+
+    `epoch_s` says at which second of an endless run of the source the experiment starts. Two processes that
+    each pass the Unix time at which they started see the two ends of the same light, on counters that
+    started at different moments.
+    """
+
+    def __init__(self, experiment: Experiment, seed: int = 0, *, epoch_s: int = 0) -> None:
+        if seed < 0:
+            raise InputError(f"the seed is {seed}, but must not be negative")
+        self.experiment = experiment
+        self.seed = seed
+        self._epoch_s = epoch_s
+        self._timebases = {"a": Timebase(experiment, "a", seed), "b": Timebase(experiment, "b", seed)}
+
+    def blocks(
+        self, side: Side, *, from_ps: int = 0, block_ps: int | None = None
+    ) -> Iterator[SimulatedBlock]:
+        """One side's clicks from the true time `from_ps` on, counted from 0, at most `block_ps` a block."""
+        resolution_ps = self.experiment.site(side).resolution_ps
+        timebase = self._timebases[side]
+        first_index = complete_ps = 0
+        for due_ps, clicks in self._clicks(side, from_ps, block_ps):
+            readings_ps = timebase.reading_ps(np.append(clicks.times_ps, due_ps))
+            if resolution_ps > 1:
+                readings_ps -= readings_ps % resolution_ps
+            highest_ps = np.maximum(np.maximum.accumulate(readings_ps), complete_ps)
+            clicks = clicks._replace(times_ps=readings_ps[:-1])
+            forwards = (readings_ps == highest_ps)[:-1]
+            if not forwards.all():
+                clicks = clicks.take(forwards)
+            complete_ps = int(highest_ps[-1])
+            yield SimulatedBlock(
+                clicks.times_ps, clicks.detectors, first_index, complete_ps, due_ps, clicks.pair_ids
+            )
+            first_index += clicks.times_ps.size
+
+    def reading_ps(self, side: Side, true_ps: int) -> int:
+        """What a side's clock reads for light that left the source at this true time."""
+        return int(self._timebases[side].reading_ps(np.array([true_ps]))[0])
+
+    def true_ps(self, side: Side, readings_ps: Ints) -> Ints:
+        """When the light left the source that a side saw at these readings."""
+        return self._timebases[side].emitted_ps(readings_ps)
+
+    @overload
+    def offset_ps(self, t_a_ps: int) -> int: ...
+    @overload
+    def offset_ps(self, t_a_ps: Ints) -> Ints: ...
+    def offset_ps(self, t_a_ps: int | Ints) -> int | Ints:
+        """B's reading less A's for a pair that A sees at `t_a_ps`. Paths count, detector delays do not."""
+        readings_ps = np.atleast_1d(np.asarray(t_a_ps, np.int64))
+        offsets_ps = self._timebases["b"].reading_ps(self.true_ps("a", readings_ps)) - readings_ps
+        return offsets_ps if np.ndim(t_a_ps) else int(offsets_ps[0])
+
+    def frequency(self, t_a_ps: int) -> float:
+        """The slope of the offset over the 0.2 s around `t_a_ps`."""
+        before_ps, after_ps = self.offset_ps(t_a_ps + np.array([-1, 1]) * _FREQUENCY_BASELINE_PS)
+        return float(after_ps - before_ps) / (2 * _FREQUENCY_BASELINE_PS)
+
+    def true_pairs(self) -> Iterator[TruePairs]:
+        """All pairs, a piece at a time, numbered as `blocks` numbers clicks from the start."""
+        streams = [self.blocks("a"), self.blocks("b")]
+        # Rows are pair id, index and time. A click waits until the other side is too far on to match it.
+        waiting = [np.empty((3, 0), np.int64)] * 2
+        sites = (self.experiment.alice, self.experiment.bob)
+        patience_ps = 2 * max(10 * site.jitter_ps + max(map(abs, site.detector_delays_ps)) for site in sites)
+        for block_a, block_b in zip(*streams, strict=True):
+            ends_a = np.hstack((waiting[0], _pair_ends(block_a)))
+            ends_b = np.hstack((waiting[1], _pair_ends(block_b)))
+            _, in_a, in_b = np.intersect1d(ends_a[0], ends_b[0], assume_unique=True, return_indices=True)
+            order = np.argsort(in_a)
+            (_, index_a, t_a_ps), (_, index_b, t_b_ps) = ends_a[:, in_a[order]], ends_b[:, in_b[order]]
+            yield TruePairs(index_a=index_a, index_b=index_b, t_a_ps=t_a_ps, t_b_ps=t_b_ps)
+            waiting = [
+                ends[:, ends[2] >= block.complete_ps - 2 * patience_ps - site.resolution_ps]
+                for ends, block, site in (
+                    (np.delete(ends_a, in_a, axis=1), block_a, sites[0]),
+                    (np.delete(ends_b, in_b, axis=1), block_b, sites[1]),
+                )
+            ]
+
+    def _clicks(self, side: Side, from_ps: int, block_ps: int | None) -> Iterator[tuple[int, Clicks]]:
+        """Sorted clicks in true time, each batch with the time up to which it is complete."""
+        photons = Photons(self.experiment, side, self.seed, self._epoch_s)
+        detectors = Detectors(self.experiment.site(side))
+        slice_ps, stop_ps = photons.slice_ps, self.experiment.duration_ps
+        # Drawing ahead by what a click can be early keeps the cuts on round times, the same for both sides.
+        index = max(0, from_ps // slice_ps - 1)
+        ready, ready_until_ps = Clicks.none(), -1
+        step_ps = block_ps or slice_ps
+        for start_ps in range(from_ps, stop_ps, step_ps):
+            due_ps = min(start_ps + step_ps, stop_ps)
+            while ready_until_ps < due_ps:
+                drawn, rng = photons.draw(index)
+                index += 1
+                ready_until_ps = index * slice_ps - photons.early_ps - detectors.early_ps
+                ready = Clicks.join([ready, detectors.detect(drawn, rng, ready_until_ps)])
+            first, last = np.searchsorted(ready.times_ps, (start_ps, due_ps))
+            yield due_ps, ready.take(slice(first, last))
+            ready = ready.take(slice(last, None))
+
+
+def _pair_ends(block: SimulatedBlock) -> Ints:
+    positions = np.flatnonzero(block.pair_ids != UNPAIRED)
+    return np.stack((block.pair_ids[positions], positions + block.first_index, block.times_ps[positions]))
