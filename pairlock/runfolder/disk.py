@@ -1,0 +1,99 @@
+"""A run folder as storage: held by one process, written atomically, kept under a cap."""
+
+import contextlib
+import fcntl
+import os
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import attrs
+
+from pairlock.common.errors import InputError
+from pairlock.runfolder import layout
+
+_UNFINISHED = ".unfinished"
+_RESERVE = ".reserve"
+_RESERVE_BYTES = 1 << 16
+
+
+@attrs.frozen
+class Finished:
+    """A file that will not grow any more."""
+
+    path: Path
+    size_bytes: int
+    holds: str
+    """What its records are called in the counts, such as "pairs"."""
+    records: int
+
+
+class Disk:
+    def __init__(self, folder: Path, *, max_bytes: int | None, durable: bool) -> None:
+        """`durable` guards against a power cut and a full disk, for data that cannot be made again."""
+        self.folder = folder
+        self.max_bytes = max_bytes
+        self.dropped: Counter[str] = Counter()
+        self._durable = durable
+        self._finished: deque[Finished] = deque()
+        self._finished_bytes = 0
+        folder.mkdir(parents=True, exist_ok=True)
+        self._lock = (folder / layout.LOCK).open("ab")
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._lock.close()
+            raise InputError(
+                f"{folder}: is in use by another pairlock process; stop that one, or choose another folder"
+            ) from None
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            (self.folder / _RESERVE).unlink()
+        self._lock.close()
+
+    def write_whole(self, path: Path, parts: Iterable[bytes | memoryview]) -> None:
+        """The file appears whole or not at all."""
+        unfinished = self.folder / _UNFINISHED
+        try:
+            with unfinished.open("wb") as file:
+                file.writelines(parts)
+                if self._durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            unfinished.replace(path)
+        except OSError:
+            with contextlib.suppress(OSError):
+                unfinished.unlink()
+            raise
+
+    @contextlib.contextmanager
+    def reserve_released(self) -> Iterator[None]:
+        """Lend the space that is set aside so that a full disk can still be reported on that disk."""
+        reserve = self.folder / _RESERVE
+        with contextlib.suppress(OSError):
+            reserve.unlink()
+        try:
+            yield
+        finally:
+            if self._durable:
+                with contextlib.suppress(OSError):
+                    reserve.write_bytes(bytes(_RESERVE_BYTES))
+
+    def finish(self, file: Finished) -> None:
+        """Queue a file for deletion, should the cap need its space."""
+        if self.max_bytes is not None:
+            self._finished.append(file)
+            self._finished_bytes += file.size_bytes
+
+    def enforce_cap(self, growing_bytes: int) -> None:
+        if self.max_bytes is None:
+            return
+        allowed_bytes = self.max_bytes - growing_bytes - 2 * _RESERVE_BYTES
+        while self._finished and self._finished_bytes > allowed_bytes:
+            oldest = self._finished[0]
+            with contextlib.suppress(FileNotFoundError):  # a consumer has taken it: nothing is lost
+                oldest.path.unlink()
+                self.dropped[f"{oldest.holds}_deleted_by_disk_cap"] += oldest.records
+            self._finished.popleft()
+            self._finished_bytes -= oldest.size_bytes

@@ -1,0 +1,53 @@
+"""The names and columns of a run folder, shared by its writer and its reader."""
+
+from pathlib import Path
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+CLOCK = "clock.csv"
+RATES = "rates.csv"
+EVENTS = "events.jsonl"
+SUMMARY = "summary.json"
+PAIRS = "pairs"
+REPORT = "report.html"
+SOCKET = "status.sock"
+LOCK = ".lock"
+
+CLOCK_COLUMNS = np.dtype(
+    [("t_a_ps", "i8"), ("offset_ps", "i8"), ("frequency", "f8"), ("sigma_ps", "f8"), ("state", "U13")]
+)
+RATE_COLUMNS = np.dtype(
+    [
+        ("t_a_ps", "i8"),
+        ("session", "u4"),
+        ("singles_a_per_s", "f8"),
+        ("singles_b_per_s", "f8"),
+        ("pairs_per_s", "f8"),
+        ("accidentals_per_s", "f8"),
+        ("peak_fwhm_ps", "f8"),
+        ("window_ps", "f8"),
+        ("sigma_frequency", "f8"),
+    ]
+)
+
+_NUMBER = "[0-9]"
+
+
+def pair_file(folder: Path, pairs_before: int) -> Path:
+    """A pair file is named by the number of pairs before it, so that names also give the total."""
+    return folder / PAIRS / f"{pairs_before:015d}.npy"
+
+
+def pair_files(folder: Path) -> list[Path]:
+    return sorted((folder / PAIRS).glob(f"{_NUMBER * 15}.npy"))
+
+
+def rotated_file(path: Path, number: int) -> Path:
+    return path.with_stem(f"{path.stem}-{number:06d}")
+
+
+def rotated_files(path: Path) -> list[Path]:
+    """The earlier parts of a line file, oldest first."""
+    return sorted(path.parent.glob(f"{path.stem}-{_NUMBER * 6}{path.suffix}"))
