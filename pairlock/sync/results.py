@@ -3,7 +3,7 @@
 import attrs
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.search.outcome import Lock, Rung
+from pairlock.sync.search.outcome import Lock, Peak, Rung
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -66,3 +66,33 @@ class Dropped:
     first_index: int
     count: int
     reason: str
+
+
+Result = StateChanged | Searched | Locked | ClockRow | Pairs | Dropped
+
+
+@attrs.frozen(kw_only=True)
+class Statistics:
+    """How the synchronizer is doing now. Totals count from its start."""
+
+    state: State
+    reason: str
+    locks: int
+    pairs: int
+    events_a: int
+    events_b: int
+    dropped_a: int
+    dropped_b: int
+    buffer_fill: float
+    """The fuller side's share of its limit."""
+    singles_a_per_s: float
+    singles_b_per_s: float
+    pairs_per_s: float
+    """With the accidentals taken off. Zero unless tracking."""
+    accidentals_per_s: float
+    peak_fwhm_ps: float | None
+    window_ps: float | None
+    peak: Peak | None = attrs.field(eq=False, repr=False)
+    """The coincidence histogram of the last second or so, while tracking."""
+    rung: Rung | None
+    """How far the search has come, while there is one."""

@@ -1,0 +1,31 @@
+"""Heavy jobs, which the host runs wherever it likes."""
+
+from collections.abc import Callable
+
+
+class Work:
+    """Call `run` once, in any thread, then poll the synchronizer again. Feeding may go on meanwhile."""
+
+    def __init__(self, job: Callable[[Callable[[], bool]], object]) -> None:
+        self._job = job
+        self._started = False
+        self._cancelled = False
+        self._ended = False
+
+    def run(self) -> None:
+        if self._started:
+            raise RuntimeError("this Work has been run already")
+        self._started = True
+        try:
+            if not self._cancelled:
+                self._job(lambda: self._cancelled)
+        finally:
+            self._ended = True
+
+    def cancel(self) -> None:
+        """Make `run` return soon. Safe from any thread."""
+        self._cancelled = True
+
+    @property
+    def finished(self) -> bool:
+        return self._ended or (self._cancelled and not self._started)
