@@ -31,7 +31,7 @@ class Parsed:
 
 Ratio = Annotated[float, Parsed(parse_ratio)]
 INLINE = "inline"
-"""Marks a field whose own keys stand in its parent's table."""
+"""Marks a field whose own keys stand in its parent's table. Without any, it keeps its default."""
 
 _PARSER_BY_SUFFIX = {"_ps": Parsed(parse_duration_ps), "_bytes": Parsed(parse_size_bytes)}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
@@ -81,8 +81,15 @@ def table_keys(cls: type) -> dict[str, Any]:
     """The keys that a class's table takes, with their types."""
     keys: dict[str, Any] = {}
     for field, hint in _fields(cls):
-        keys |= table_keys(hint.__origin__) if _is_inline(hint) else {key_of(field.name): hint}
+        inline = _inline_class(hint)
+        keys |= table_keys(inline) if inline else {key_of(field.name): hint}
     return keys
+
+
+def table_class(hint: Any) -> type | None:
+    """The class behind a table, optional or not. None for any other kind of value."""
+    options = typing.get_args(hint) if isinstance(hint, types.UnionType) else (hint,)
+    return next((option for option in options if attrs.has(option)), None)
 
 
 @attrs.frozen
@@ -101,9 +108,10 @@ class Builder:
         arguments = {}
         for field, hint in _fields(cls):
             key = key_of(field.name)
-            if _is_inline(hint):
-                own = {name: value[name] for name in table_keys(hint.__origin__) if name in value}
-                arguments[field.alias] = self.table(hint.__origin__, own, keys)
+            if inline := _inline_class(hint):
+                own = {name: value[name] for name in table_keys(inline) if name in value}
+                if own or field.default is attrs.NOTHING:
+                    arguments[field.alias] = self.table(inline, own, keys)
             elif key in value:
                 parser = _PARSER_BY_SUFFIX.get(field.name.removeprefix(key))
                 arguments[field.alias] = self._value(hint, value[key], (*keys, key), parser)
@@ -122,7 +130,7 @@ class Builder:
         if key in table_keys(self.root):
             return "it belongs at the top of the file, before any [table]"
         for name, hint in table_keys(self.root).items():
-            if attrs.has(hint) and key in table_keys(hint):
+            if (table := table_class(hint)) and key in table_keys(table):
                 return f"it belongs under [{name}]"
         return suggestion(key, known)
 
@@ -185,6 +193,8 @@ class Builder:
     def _path(self, text: str, keys: Keys) -> Path:
         if not text or "\0" in text:
             raise _wrong_kind(keys, "a path", text)
+        if text == "-":  # standard input
+            return Path(text)
         try:
             return self.folder / Path(text).expanduser()
         except RuntimeError:  # a name that merely starts with a tilde
@@ -196,8 +206,8 @@ def _fields(cls: type) -> Iterator[tuple["attrs.Attribute[Any]", Any]]:
     return ((field, hints[field.name]) for field in attrs.fields(cls) if field.init)
 
 
-def _is_inline(hint: Any) -> bool:
-    return INLINE in getattr(hint, "__metadata__", ())
+def _inline_class(hint: Any) -> type | None:
+    return table_class(hint.__origin__) if INLINE in getattr(hint, "__metadata__", ()) else None
 
 
 def _parse(parser: Parsed, value: object, keys: Keys) -> Any:

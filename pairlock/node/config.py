@@ -1,0 +1,137 @@
+"""A node's configuration: what a TOML file may say, or a host may build in Python."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import attrs
+
+from pairlock.common.documents import read_toml
+from pairlock.common.errors import InputError
+from pairlock.common.schema import INLINE, FieldError, Parsed, within
+from pairlock.common.units import PS_PER_S
+from pairlock.simulation.experiment import Experiment
+from pairlock.sync.settings import Settings, Side
+from pairlock.timetags.options import SourceSpec
+from pairlock.transport.settings import LinkSettings
+
+CONFIG_VERSION = 1
+SITE_NAMES: dict[Side, str] = {"a": "alice", "b": "bob"}
+MAX_DELAY_PS = 10**9
+MAX_DETECTOR = 255
+
+_ADDRESS = re.compile(r"(?:(?:\[(?P<ipv6>[\w:.%-]+)\]|(?P<host>[\w.-]{1,253})):)?(?P<port>\d{1,5})", re.ASCII)
+
+
+@attrs.frozen
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read "host:port". A port alone means loopback."""
+        match = _ADDRESS.fullmatch(text.strip())
+        if not match or not 0 < int(match["port"]) < 2**16:
+            raise InputError(
+                f'{text[:60]!r} is not a host and a port from 1 to 65535; write it like "192.0.2.7:7447" '
+                'or "[::1]:7447"'
+            )
+        host = match["ipv6"] or match["host"] or "127.0.0.1"
+        try:
+            host.encode("idna")
+        except UnicodeError:
+            raise InputError(f"{host[:60]!r} is not a host name") from None
+        return cls(host, int(match["port"]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+WrittenAddress = Annotated[Address, Parsed(Address.parse)]
+
+
+@attrs.frozen(kw_only=True)
+class SimulationConfig:
+    experiment: Annotated[Experiment, INLINE] = Experiment()
+    seed: int = attrs.field(default=1, validator=within(0))
+    """Two nodes with the same experiment and seed see the two ends of the same light."""
+
+
+@attrs.frozen(kw_only=True)
+class SourceConfig:
+    """With neither `spec` nor `simulation`, the host program supplies the events."""
+
+    spec: Annotated[SourceSpec | None, INLINE] = None
+    simulation: SimulationConfig | None = None
+    live: bool | None = None
+    """Whether the newest event has only just happened. By default, files are not live and all else is."""
+    delays_ps: Mapping[int, int] = attrs.Factory(dict)
+    """By detector number. Subtracted from that detector's times."""
+
+    def __attrs_post_init__(self) -> None:
+        if self.spec and self.simulation:
+            raise FieldError("simulation", "cannot be given together with path, command or tcp")
+        for detector, delay_ps in self.delays_ps.items():
+            if not 0 <= detector <= MAX_DETECTOR or abs(delay_ps) > MAX_DELAY_PS:
+                raise FieldError("delays_ps", f"must be within 1 ms, for detectors 0 to {MAX_DETECTOR}")
+
+
+@attrs.frozen(kw_only=True)
+class LinkConfig:
+    """A host program that supplies the streams or the key leaves those fields out."""
+
+    listen: WrittenAddress | None = None
+    connect: WrittenAddress | None = None
+    key: Path | None = None
+    settings: Annotated[LinkSettings, INLINE] = LinkSettings()
+
+    def __attrs_post_init__(self) -> None:
+        if self.listen and self.connect:
+            raise FieldError("connect", "cannot be given together with listen: one node does each")
+
+
+@attrs.frozen(kw_only=True)
+class OutputConfig:
+    folder: Path | None = None
+    """None writes nothing. A file's default is alice/ or bob/ beside it."""
+    max_size_bytes: int | None = attrs.field(default=None, validator=within(10**6))
+    pair_interval_ps: int = attrs.field(default=5 * PS_PER_S, validator=within(PS_PER_S, 3600 * PS_PER_S))
+    """The longest that a pair waits for its file."""
+
+
+@attrs.frozen(kw_only=True)
+class MonitorConfig:
+    prometheus: WrittenAddress | None = None
+    log_format: Literal["text", "json"] = "text"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+@attrs.frozen(kw_only=True)
+class NodeConfig:
+    side: Side = attrs.field(validator=attrs.validators.in_(tuple(SITE_NAMES)))
+    source: SourceConfig = SourceConfig()
+    link: LinkConfig = LinkConfig()
+    sync: Settings = Settings()
+    output: OutputConfig = OutputConfig()
+    monitor: MonitorConfig = MonitorConfig()
+
+
+def load_config(path: str | os.PathLike[str]) -> NodeConfig:
+    """Read a config file. The files that it names are not opened: `preflight` does that."""
+    document = read_toml(Path(path))
+    config = document.build(NodeConfig, version=CONFIG_VERSION)
+    beside = document.path.parent
+    output = attrs.evolve(config.output, folder=config.output.folder or beside / SITE_NAMES[config.side])
+    return attrs.evolve(config, output=output, source=_with_program_found(config.source, beside))
+
+
+def _with_program_found(source: SourceConfig, beside: Path) -> SourceConfig:
+    """A program given by a relative path is looked for beside the config, like every other path."""
+    if not (source.spec and source.spec.command and "/" in source.spec.command[0]):
+        return source
+    program, *arguments = source.spec.command
+    command = (str((beside / program).absolute()), *arguments)
+    return attrs.evolve(source, spec=attrs.evolve(source.spec, command=command))
