@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 
 import attrs
 
-from pairlock.common.documents import read_toml
+from pairlock.common.documents import Document, read_toml
 from pairlock.common.errors import InputError
 from pairlock.common.schema import INLINE, FieldError, Parsed, within
 from pairlock.common.units import PS_PER_S
@@ -121,7 +121,10 @@ class NodeConfig:
 
 def load_config(path: str | os.PathLike[str]) -> NodeConfig:
     """Read a config file. The files that it names are not opened: `preflight` does that."""
-    document = read_toml(Path(path))
+    return config_from(read_toml(Path(path)))
+
+
+def config_from(document: Document) -> NodeConfig:
     config = document.build(NodeConfig, version=CONFIG_VERSION)
     beside = document.path.parent
     output = attrs.evolve(config.output, folder=config.output.folder or beside / SITE_NAMES[config.side])

@@ -4,7 +4,7 @@ import contextlib
 import fcntl
 import os
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import attrs
@@ -29,11 +29,19 @@ class Finished:
 
 
 class Disk:
-    def __init__(self, folder: Path, *, max_bytes: int | None, durable: bool) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        max_bytes: int | None,
+        durable: bool,
+        before_write: Callable[[], None] | None = None,
+    ) -> None:
         """`durable` guards against a power cut and a full disk, for data that cannot be made again."""
         self.folder = folder
         self.max_bytes = max_bytes
         self.dropped: Counter[str] = Counter()
+        self.before_write = before_write or (lambda: None)
         self._durable = durable
         self._finished: deque[Finished] = deque()
         self._finished_bytes = 0
@@ -54,6 +62,7 @@ class Disk:
 
     def write_whole(self, path: Path, parts: Iterable[bytes | memoryview]) -> None:
         """The file appears whole or not at all."""
+        self.before_write()
         unfinished = self.folder / _UNFINISHED
         try:
             with unfinished.open("wb") as file:

@@ -21,7 +21,6 @@ CLOCK_COLUMNS = np.dtype(
 RATE_COLUMNS = np.dtype(
     [
         ("t_a_ps", "i8"),
-        ("session", "u4"),
         ("singles_a_per_s", "f8"),
         ("singles_b_per_s", "f8"),
         ("pairs_per_s", "f8"),
@@ -35,6 +34,10 @@ RATE_COLUMNS = np.dtype(
 _NUMBER = "[0-9]"
 
 
+def header(columns: np.dtype[np.void]) -> str:
+    return ",".join(columns.names or ())
+
+
 def pair_file(folder: Path, pairs_before: int) -> Path:
     """A pair file is named by the number of pairs before it, so that names also give the total."""
     return folder / PAIRS / f"{pairs_before:015d}.npy"
@@ -44,10 +47,17 @@ def pair_files(folder: Path) -> list[Path]:
     return sorted((folder / PAIRS).glob(f"{_NUMBER * 15}.npy"))
 
 
-def rotated_file(path: Path, number: int) -> Path:
-    return path.with_stem(f"{path.stem}-{number:06d}")
+def next_rotated_file(path: Path, session: int) -> Path:
+    earlier = rotated_files(path, session)
+    part = int(earlier[-1].stem.split("-")[2]) + 1 if earlier else 1
+    return path.with_stem(f"{path.stem}-{session:010d}-{part:06d}")
 
 
-def rotated_files(path: Path) -> list[Path]:
-    """The earlier parts of a line file, oldest first."""
-    return sorted(path.parent.glob(f"{path.stem}-{_NUMBER * 6}{path.suffix}"))
+def rotated_files(path: Path, session: int | None = None) -> list[Path]:
+    """The earlier parts of a line file, oldest first: those of one session, or all."""
+    sessions = _NUMBER * 10 if session is None else f"{session:010d}"
+    return sorted(path.parent.glob(f"{path.stem}-{sessions}-{_NUMBER * 6}{path.suffix}"))
+
+
+def session_of(rotated: Path) -> int:
+    return int(rotated.stem.split("-")[1])

@@ -13,7 +13,9 @@ _BATCH_BYTES = 1 << 18
 
 
 class LineFile:
-    def __init__(self, disk: Disk, name: str, holds: str, header: str = "") -> None:
+    def __init__(self, disk: Disk, name: str, holds: str, *, session: int, header: str = "") -> None:
+        self.session = session
+        """Names the file when it is rotated."""
         self._disk = disk
         self._path = disk.folder / name
         self._holds = holds
@@ -40,7 +42,8 @@ class LineFile:
         if self.size_bytes and not self._held:
             return
         if self.size_bytes >= self._rotate_bytes:
-            self._rotate()
+            self.rotate()
+        self._disk.before_write()
         # Opened anew each time, so that a file which someone has moved away starts again.
         with self._path.open("ab", buffering=0) as file:
             self.size_bytes = file.tell()
@@ -60,12 +63,12 @@ class LineFile:
             self._disk.dropped[f"{self._holds}_not_written"] += self._held.count(b"\n")
             self._held.clear()
 
-    def _rotate(self) -> None:
-        earlier = layout.rotated_files(self._path)
-        number = int(earlier[-1].stem.rpartition("-")[2]) + 1 if earlier else 1
-        with contextlib.suppress(FileNotFoundError):
-            self._disk.finish(self._finished(self._path.rename(layout.rotated_file(self._path, number))))
-        self.size_bytes = 0
+    def rotate(self) -> None:
+        if self.size_bytes > len(self._header):
+            with contextlib.suppress(FileNotFoundError):
+                rotated = self._path.rename(layout.next_rotated_file(self._path, self.session))
+                self._disk.finish(self._finished(rotated))
+            self.size_bytes = 0
 
     def _finished(self, path: Path) -> Finished:
         text = path.read_bytes()

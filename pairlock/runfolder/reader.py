@@ -44,21 +44,27 @@ class RunFolder:
             parts = [part[shared] for part in parts]
         return np.concatenate(parts)
 
-    def clock(self) -> Rows:
-        """Every row of clock.csv and its rotated parts, in memory."""
-        return np.concatenate([np.empty(0, layout.CLOCK_COLUMNS), *self.clock_chunks()])
+    def sessions(self) -> list[int]:
+        """Those that have clock rows. Each has its own indices and its own relation of the clocks."""
+        clock = self.path / layout.CLOCK
+        sessions = set(map(layout.session_of, layout.rotated_files(clock)))
+        if any(chunk.size for chunk in _chunks([clock], layout.CLOCK_COLUMNS)):
+            sessions.add(self.summary.session or 0)
+        return sorted(sessions)
 
-    def clock_chunks(self) -> Iterator[Rows]:
-        return self._chunks(layout.CLOCK, layout.CLOCK_COLUMNS)
+    def clock(self, session: int | None = None) -> Rows:
+        """The clock rows of one session, by default the latest that has any, in memory."""
+        return np.concatenate([np.empty(0, layout.CLOCK_COLUMNS), *self.clock_chunks(session)])
 
-    def rates(self) -> Rows:
-        return np.concatenate([np.empty(0, layout.RATE_COLUMNS), *self.rate_chunks()])
+    def clock_chunks(self, session: int | None = None) -> Iterator[Rows]:
+        return _chunks(self._parts(layout.CLOCK, session), layout.CLOCK_COLUMNS)
 
-    def rate_chunks(self) -> Iterator[Rows]:
-        return self._chunks(layout.RATES, layout.RATE_COLUMNS)
+    def rate_chunks(self, session: int | None = None) -> Iterator[Rows]:
+        return _chunks(self._parts(layout.RATES, session), layout.RATE_COLUMNS)
 
     def events(self) -> Iterator[dict[str, Any]]:
-        for path, first_number, lines in self._line_chunks(layout.EVENTS):
+        current = self.path / layout.EVENTS
+        for path, first_number, lines in _line_chunks([*layout.rotated_files(current), current]):
             for number, line in enumerate(lines, first_number):
                 try:
                     event = json.loads(line)
@@ -69,29 +75,35 @@ class RunFolder:
                 elif line.strip():
                     raise InputError(f"{path}, line {number}: is damaged; expected one event as JSON")
 
-    def _chunks(self, name: str, columns: np.dtype[np.void]) -> Iterator[Rows]:
-        for path, first_number, lines in self._line_chunks(name):
-            if first_number == 1 and lines.pop(0).strip().split(",") != list(columns.names or ()):
-                raise InputError(f"{path}, line 1: expected the header {','.join(columns.names or ())}")
-            if not any(map(str.strip, lines)):
-                continue
-            try:
-                yield np.loadtxt(lines, columns, delimiter=",", ndmin=1)
-            except ValueError as error:
-                raise InputError(f"{path}: is damaged after line {first_number}: {error}") from None
+    def _parts(self, name: str, session: int | None) -> list[Path]:
+        session = max(self.sessions(), default=0) if session is None else session
+        current = [self.path / name] if session == (self.summary.session or 0) else []
+        return layout.rotated_files(self.path / name, session) + current
 
-    def _line_chunks(self, name: str) -> Iterator[tuple[Path, int, list[str]]]:
-        for path in [*layout.rotated_files(self.path / name), self.path / name]:
-            try:
-                file = path.open(encoding="utf-8-sig", errors="replace")
-            except FileNotFoundError:  # the disk cap or a rotation came first
-                continue
-            with file:
-                number = 1
-                while lines := file.readlines(_CHUNK_BYTES):
-                    is_torn = not lines[-1].endswith("\n")
-                    if whole := lines[: len(lines) - is_torn]:
-                        yield path, number, whole
-                    if is_torn:
-                        break
-                    number += len(lines)
+
+def _chunks(paths: list[Path], columns: np.dtype[np.void]) -> Iterator[Rows]:
+    for path, first_number, lines in _line_chunks(paths):
+        if first_number == 1 and lines.pop(0).strip() != layout.header(columns):
+            raise InputError(f"{path}, line 1: expected the header {layout.header(columns)}")
+        if not any(map(str.strip, lines)):
+            continue
+        try:
+            yield np.loadtxt(lines, columns, delimiter=",", ndmin=1)
+        except ValueError as error:
+            raise InputError(f"{path}: is damaged after line {first_number}: {error}") from None
+
+
+def _line_chunks(paths: list[Path]) -> Iterator[tuple[Path, int, list[str]]]:
+    """Whole lines only: the last one may be half written."""
+    for path in paths:
+        try:
+            file = path.open(encoding="utf-8-sig", errors="replace")
+        except FileNotFoundError:  # the disk cap or a rotation came first
+            continue
+        with file:
+            number, is_torn = 1, False
+            while not is_torn and (lines := file.readlines(_CHUNK_BYTES)):
+                is_torn = not lines[-1].endswith("\n")
+                if whole := lines[: len(lines) - is_torn]:
+                    yield path, number, whole
+                number += len(lines)

@@ -4,9 +4,10 @@ import json
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -42,18 +43,31 @@ class RunWriter:
             if source.is_relative_to(target) or target.is_relative_to(source):
                 raise InputError(f"{folder}: overlaps the input {path}; choose another folder")
         _refuse_earlier_run(folder)
-        return cls(folder, BOTH_SIDES, max_bytes=None, pair_file_s=0.0)
+        return cls(Disk(folder, max_bytes=None, durable=False), BOTH_SIDES, pair_file_s=0.0)
 
     @classmethod
     def resume(
-        cls, folder: Path, *, side: Side, max_bytes: int | None = None, pair_file_s: float = 5.0
+        cls,
+        folder: Path,
+        *,
+        side: Side,
+        max_bytes: int | None = None,
+        pair_file_s: float = 5.0,
+        before_write: Callable[[], None] | None = None,
     ) -> Self:
-        """Start or continue a node's folder. What the disk refuses is held, tried again, and then counted."""
-        check_resumable(folder, side)
-        return cls(folder, side, max_bytes=max_bytes, pair_file_s=pair_file_s)
+        """Start or continue a node's folder. What the disk refuses is held, tried again, and then counted.
 
-    def __init__(self, folder: Path, side: str, *, max_bytes: int | None, pair_file_s: float) -> None:
-        self.folder = folder
+        A scenario fills the disk by raising OSError from `before_write`.
+        """
+        check_resumable(folder, side)
+        return cls(
+            Disk(folder, max_bytes=max_bytes, durable=True, before_write=before_write),
+            side,
+            pair_file_s=pair_file_s,
+        )
+
+    def __init__(self, disk: Disk, side: str, *, pair_file_s: float) -> None:
+        self.folder = disk.folder
         self.fault: str | None = None
         """Why the disk is refusing writes, while it does."""
         self._is_live = side != BOTH_SIDES
@@ -63,7 +77,7 @@ class RunWriter:
         self._totals: Counter[str] = Counter()
         self._state = str(State.COARSE_OFFSET)
         self._is_closed = False
-        self._disk = Disk(folder, max_bytes=max_bytes, durable=self._is_live)
+        self._disk = disk
         try:
             self._open(side)
         except BaseException:
@@ -77,11 +91,15 @@ class RunWriter:
         self._session = self._before.session if self._is_live else 0
         # The summary comes first, since it is what marks the folder as ours.
         if not path.exists():
-            self._store(self._before)
+            try:
+                self._store(self._before)
+            except OSError as error:
+                raise PairlockError(f"cannot write to {self.folder}: {error.strerror}") from None
         self._pairs = PairFiles(self._disk, self._before.totals.get("pairs", 0))
-        self._clock = LineFile(self._disk, layout.CLOCK, "clock_rows", _header(layout.CLOCK_COLUMNS.names))
-        self._rates = LineFile(self._disk, layout.RATES, "rate_rows", _header(layout.RATE_COLUMNS.names))
-        self._events = LineFile(self._disk, layout.EVENTS, "log_events")
+        line_file = partial(LineFile, self._disk, session=self._session or 0)
+        self._clock = line_file(layout.CLOCK, "clock_rows", header=layout.header(layout.CLOCK_COLUMNS))
+        self._rates = line_file(layout.RATES, "rate_rows", header=layout.header(layout.RATE_COLUMNS))
+        self._events = line_file(layout.EVENTS, "log_events")
         self._line_files = (self._clock, self._rates, self._events)
         if self._disk.max_bytes is not None:
             earlier = [file for files in (self._pairs, *self._line_files) for file in files.earlier_files()]
@@ -116,9 +134,17 @@ class RunWriter:
 
     def begin_session(self, session: int, reason: str) -> None:
         """Indices and clocks start afresh. The number is on disk before any pair that bears it."""
+        # Times start again too, so a clock file never holds two sessions.
+        self._flush(self._pairs, self._clock, self._rates)
+        for lines in (self._clock, self._rates):
+            lines.abandon()
+            with self._watching_the_disk():
+                lines.rotate()
+        for lines in self._line_files:
+            lines.session = session
         self._session, self._last_rates = session, None
         self.event("session", reason)
-        self._account(RUNNING)
+        self._flush_all()
 
     def write(self, result: StateChanged | Searched | Locked | ClockRow | Dropped | Refusal) -> None:
         match result:
@@ -197,8 +223,8 @@ class RunWriter:
         if last and last.state == row.state and 0 <= row.t_a_ps - last.t_a_ps < RATE_INTERVAL_PS:
             return
         self._last_rates = row
-        figures = (f"{getattr(row, name):.6g}" for name in (layout.RATE_COLUMNS.names or ())[2:])
-        self._rates.add(f"{row.t_a_ps},{self._session or 0},{','.join(figures)}")
+        figures = (f"{getattr(row, name):.6g}" for name in (layout.RATE_COLUMNS.names or ())[1:])
+        self._rates.add(f"{row.t_a_ps},{','.join(figures)}")
         self._flush_if_due(self._rates)
 
     def _flush_if_due(self, files: PairFiles | LineFile) -> None:
@@ -275,10 +301,6 @@ def _refuse_earlier_run(folder: Path) -> None:
                 f"{folder}: already holds an earlier run ({name}), which is never overwritten; "
                 "choose another folder"
             )
-
-
-def _header(names: tuple[str, ...] | None) -> str:
-    return ",".join(names or ())
 
 
 def _now() -> str:

@@ -1,0 +1,112 @@
+"""Serves a node's status: on its local socket, and to Prometheus over HTTP."""
+
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from pairlock.common.errors import InputError
+from pairlock.node.config import Address
+from pairlock.node.status import Status
+from pairlock.node.status_socket import socket_address, status_json
+from pairlock.runfolder import layout
+
+MAX_CLIENTS = 32
+CLIENT_TIMEOUT_S = 2.0
+MAX_REQUEST_BYTES = 8192
+
+GetStatus = Callable[[], Status]
+_Answer = Callable[[trio.SocketStream], Awaitable[None]]
+
+_log = logging.getLogger(__name__)
+
+
+async def serve_status(
+    folder: Path, get_status: GetStatus, *, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+) -> None:
+    """The caller holds the folder's lock, so a socket found there is that of a node that was killed."""
+
+    async def answer(stream: trio.SocketStream) -> None:
+        await stream.send_all(f"{status_json(get_status())}\n".encode())
+
+    path = trio.Path(folder, layout.SOCKET)
+    with trio.socket.socket(socket.AF_UNIX) as listening:
+        try:
+            await path.unlink(missing_ok=True)
+            with socket_address(folder) as address:
+                await listening.bind(address)
+        except OSError as error:
+            _log.warning("`pairlock status` will not work: cannot make %s: %s", path, error.strerror)
+            task_status.started()
+            return
+        try:
+            listening.listen()
+            task_status.started()
+            await _serve(trio.SocketListener(listening), answer)
+        finally:
+            with contextlib.suppress(OSError):
+                Path(path).unlink()  # noqa: ASYNC240 (must also happen when cancelled)
+
+
+@contextlib.asynccontextmanager
+async def metrics_listeners(address: Address | None) -> AsyncIterator[list[trio.SocketListener]]:
+    """Bound before the node starts, so that a port in use stops it before anything is written."""
+    try:
+        listeners = await trio.open_tcp_listeners(address.port, host=address.host) if address else []
+    except OSError as error:
+        raise InputError(f"monitor.prometheus: cannot listen on {address}: {error.strerror}") from None
+    try:
+        yield listeners
+    finally:
+        for listener in listeners:
+            listener.socket.close()
+
+
+async def serve_metrics(listener: trio.SocketListener, get_status: GetStatus) -> None:
+    await _serve(listener, partial(_answer_http, get_status))
+
+
+async def _answer_http(get_status: GetStatus, stream: trio.SocketStream) -> None:
+    from pairlock.node.metrics import CONTENT_TYPE, render_metrics
+
+    request = b""
+    while b"\n\n" not in request.replace(b"\r", b""):
+        received = await stream.receive_some(MAX_REQUEST_BYTES)
+        request += received
+        if not received or len(request) > MAX_REQUEST_BYTES:
+            return
+    method, _, rest = request.partition(b" ")
+    if method not in (b"GET", b"HEAD"):
+        code, body = "405 Method Not Allowed", b"Use GET.\n"
+    elif not rest.startswith((b"/metrics ", b"/metrics?")):
+        code, body = "404 Not Found", b"Metrics are at /metrics.\n"
+    else:
+        code, body = "200 OK", render_metrics(get_status())
+    head = f"HTTP/1.1 {code}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {len(body)}\r\n"
+    await stream.send_all(f"{head}Connection: close\r\n\r\n".encode() + (b"" if method == b"HEAD" else body))
+
+
+async def _serve(listener: trio.SocketListener, answer: _Answer) -> None:
+    """A few clients at a time, each for a short while, so that none can hold the node's resources."""
+    seats = trio.Semaphore(MAX_CLIENTS)
+
+    async def attend(stream: trio.SocketStream) -> None:
+        try:
+            with trio.move_on_after(CLIENT_TIMEOUT_S), contextlib.suppress(trio.BrokenResourceError):
+                await answer(stream)
+        finally:
+            stream.socket.close()
+            seats.release()
+
+    async with trio.open_nursery() as clients:
+        while True:
+            await seats.acquire()
+            try:
+                clients.start_soon(attend, await listener.accept())
+            except OSError:  # out of file descriptors, for now
+                seats.release()
+                await trio.sleep(CLIENT_TIMEOUT_S)
