@@ -55,7 +55,7 @@ WrittenAddress = Annotated[Address, Parsed(Address.parse)]
 
 @attrs.frozen(kw_only=True)
 class SimulationConfig:
-    experiment: Annotated[Experiment, INLINE] = Experiment()
+    experiment: Annotated[Experiment, INLINE] = attrs.Factory(Experiment)
     seed: int = attrs.field(default=1, validator=within(0))
     """Two nodes with the same experiment and seed see the two ends of the same light."""
 
@@ -86,7 +86,7 @@ class LinkConfig:
     listen: WrittenAddress | None = None
     connect: WrittenAddress | None = None
     key: Path | None = None
-    settings: Annotated[LinkSettings, INLINE] = LinkSettings()
+    settings: Annotated[LinkSettings, INLINE] = attrs.Factory(LinkSettings)
 
     def __attrs_post_init__(self) -> None:
         if self.listen and self.connect:
@@ -114,7 +114,7 @@ class NodeConfig:
     side: Side = attrs.field(validator=attrs.validators.in_(tuple(SITE_NAMES)))
     source: SourceConfig = SourceConfig()
     link: LinkConfig = LinkConfig()
-    sync: Settings = Settings()
+    sync: Settings = attrs.Factory(Settings)
     output: OutputConfig = OutputConfig()
     monitor: MonitorConfig = MonitorConfig()
 

@@ -1,1 +1,37 @@
-"""Figures and the HTML report. Needs the plot extra."""
+"""Figures and the HTML report. Needs the plot extra, which is imported only when something is drawn."""
+
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+from pairlock.common.errors import InputError, PairlockError
+from pairlock.sync.search.outcome import Lock, Refusal, Rung
+
+__all__ = ["check_plot_path", "plot_search", "require_plot_extra"]
+
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def require_plot_extra() -> None:
+    if missing := [name for name in ("matplotlib", "allantools") if find_spec(name) is None]:
+        raise PairlockError(
+            f"drawing needs the plot extra ({' and '.join(missing)} not found); "
+            'in a checkout of pairlock, run: pip install ".[plot]"'
+        )
+
+
+def check_plot_path(path: Path) -> None:
+    """Refuse before a long search what would fail after it."""
+    require_plot_extra()
+    if path.suffix.lower() not in PLOT_SUFFIXES:
+        raise InputError(f"{path}: a plot's name must end in one of {', '.join(PLOT_SUFFIXES)}")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}")
+
+
+def plot_search(outcome: Lock | Refusal, rungs: Sequence[Rung], path: Path) -> None:
+    """Draw a search, whether or not it locked."""
+    check_plot_path(path)
+    from pairlock.report.search import draw_search
+
+    draw_search(outcome, rungs, path)
