@@ -40,7 +40,8 @@ def render_page(folder: RunFolder, session_number: int | None = None) -> str:
 </head>
 <body><main>
 <header><h1><span>pairlock /</span> {name}</h1>
-<p>Written by {writer}, from {escape(_time(summary.started))} to {escape(_time(summary.updated))} UTC</p></header>
+<p>Written by {writer}, from {escape(_time(summary.started))} to {escape(_time(summary.updated))} UTC</p>
+</header>
 {sections}
 <footer>pairlock {metadata.version("pairlock")}. Offset is Bob's clock less Alice's;
 frequency is positive when Bob's runs fast.</footer>
@@ -132,8 +133,9 @@ def _stability_section(session: Session) -> str:
     figure = style.new_figure(_WIDE, 3.0)
     allan, time = figure.subplots(1, 2)
     figures.draw_stability(allan, time, stability)
+    span = format_duration(stability.span_s * PS_PER_S)
     note = (
-        f"Of Bob's clock against Alice's, over the longest unbroken {format_duration(stability.span_s * PS_PER_S)}. "
+        f"Of Bob's clock against Alice's, over the longest unbroken stretch ({span}). "
         "At the shortest times the tracker's smoothing hides the clocks' own noise."
     )
     return _section(title, note, figure)
@@ -178,7 +180,8 @@ def _section(title: str, note: str, body: Figure | str) -> str:
     if isinstance(body, Figure):
         svg = io.BytesIO()
         body.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
-        body = f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
+        encoded = base64.b64encode(svg.getvalue()).decode()
+        body = f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{encoded}">'
     return f'<section><h2>{escape(title)}</h2><p class="note">{escape(note)}</p>{body}</section>'
 
 
@@ -190,7 +193,8 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>" if cells else ""
 
-    return f'<div class="rows"><table>{line("th", heads)}{"".join(line("td", row) for row in rows)}</table></div>'
+    lines = line("th", heads) + "".join(line("td", row) for row in rows)
+    return f'<div class="rows"><table>{lines}</table></div>'
 
 
 def _time(iso: str) -> str:

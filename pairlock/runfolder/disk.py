@@ -4,7 +4,7 @@ import contextlib
 import fcntl
 import os
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import attrs
@@ -56,8 +56,7 @@ class Disk:
             ) from None
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):
-            (self.folder / _RESERVE).unlink()
+        self.release_reserve()
         self._lock.close()
 
     def write_whole(self, path: Path, parts: Iterable[bytes | memoryview]) -> None:
@@ -76,18 +75,20 @@ class Disk:
                 unfinished.unlink()
             raise
 
-    @contextlib.contextmanager
-    def reserve_released(self) -> Iterator[None]:
-        """Lend the space that is set aside so that a full disk can still be reported on that disk."""
+    def release_reserve(self) -> bool:
+        """Free the space that is set aside for reporting a full disk on that disk. Is most of it left?"""
         reserve = self.folder / _RESERVE
-        with contextlib.suppress(OSError):
-            reserve.unlink()
         try:
-            yield
-        finally:
-            if self._durable:
-                with contextlib.suppress(OSError):
-                    reserve.write_bytes(bytes(_RESERVE_BYTES))
+            size_bytes = reserve.stat().st_size
+            reserve.unlink()
+        except OSError:
+            return False
+        return size_bytes > _RESERVE_BYTES // 2
+
+    def fill_reserve(self) -> None:
+        if self._durable:
+            with contextlib.suppress(OSError), (self.folder / _RESERVE).open("ab", buffering=0) as reserve:
+                reserve.write(bytes(max(_RESERVE_BYTES - reserve.tell(), 0)))
 
     def finish(self, file: Finished) -> None:
         """Queue a file for deletion, should the cap need its space."""

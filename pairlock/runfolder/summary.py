@@ -51,7 +51,7 @@ def read_summary(path: Path) -> Summary:
             "upgrade pairlock"
         )
     try:
-        known = {key: data[key] for key in table_keys(Summary) if key in data}
+        known = {key: data[key] for key in table_keys(Summary) if data.get(key) is not None}
         summary: Summary = Builder(path.parent, Summary).table(Summary, known)
     except Misfit as misfit:
         raise InputError(f"{path}: {'.'.join(map(str, misfit.keys))} {misfit.cause}") from None

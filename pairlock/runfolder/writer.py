@@ -209,6 +209,7 @@ class RunWriter:
         finally:
             for files in (self._pairs, self._clock, self._rates):
                 files.abandon()
+            self._disk.release_reserve()
             self.event("stopped", outcome)
             try:
                 self._account(outcome)
@@ -262,9 +263,13 @@ class RunWriter:
             dropped=dict(Counter(self._before.dropped) + self._disk.dropped),
             details=self._details,
         )
-        with self._watching_the_disk(), self._disk.reserve_released():
+        # Events use the reserve up for good, so they get only a part of it. The summary just borrows.
+        has_room = self.fault is None or self._disk.release_reserve() or self._is_closed
+        with self._watching_the_disk():
             self._store(summary)
-            self._events.flush()
+            if has_room:
+                self._events.flush()
+        self._disk.fill_reserve()
 
     def _store(self, summary: Summary) -> None:
         text = json.dumps(attrs.asdict(summary), indent=2) + "\n"
