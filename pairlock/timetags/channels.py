@@ -1,0 +1,80 @@
+"""From a format's channel numbers or input masks to detectors, keeping only those selected."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pairlock.common.errors import InputError
+from pairlock.timetags.block import Detectors
+from pairlock.timetags.records import BLANK, DUMMY, UNSELECTED
+from pairlock.timetags.tally import Tally
+
+MAX_CHANNEL = 9999
+FIRST_ALIAS = 200
+"""A detector is one byte. Channels that are negative or this high get numbers from here up."""
+
+DUMMY_BIT = 0x10
+INPUT_BITS = 0x0F
+_UNSEEN = BLANK
+
+
+def translate(codes: Detectors, table: bytes) -> Detectors:
+    return np.frombuffer(codes.tobytes().translate(table), np.uint8)
+
+
+class Channels:
+    def __init__(self, selected: tuple[int, ...] | None, tally: Tally) -> None:
+        self._selected = selected
+        self._tally = tally
+        self._aliases: dict[int, int] = {}
+        self._by_number = np.full(2 * MAX_CHANNEL + 1, _UNSEEN, np.uint8)
+        self._by_mask = bytes(self._detector_of_mask(mask) for mask in range(32)) * 8
+        for number in selected or ():
+            self.detector(number)
+
+    def detector(self, number: int) -> int:
+        if self._selected is not None and number not in self._selected:
+            return UNSELECTED
+        if 0 <= number < FIRST_ALIAS:
+            return number
+        if number not in self._aliases:
+            alias = FIRST_ALIAS + len(self._aliases)
+            if alias >= BLANK:
+                raise InputError(
+                    f"more than {BLANK - FIRST_ALIAS} channels lie outside 0 to 199; select fewer"
+                )
+            self._aliases[number] = alias
+            self._tally.warn(f"channel {number} appears as detector {alias}, since detectors fit in a byte")
+        return self._aliases[number]
+
+    def number(self, detector: int) -> int:
+        """The channel, as the source numbers it, that a delivered detector stands for."""
+        return next((number for number, alias in self._aliases.items() if alias == detector), detector)
+
+    def from_numbers(self, numbers: NDArray[np.integer[Any]]) -> Detectors:
+        for extreme in (int(numbers.min(initial=0)), int(numbers.max(initial=0))):
+            if abs(extreme) > MAX_CHANNEL:
+                raise InputError(f"{extreme} is not a channel number: the limit is {MAX_CHANNEL}")
+        detectors: Detectors = self._by_number.take(numbers.astype(np.intp, copy=False))
+        if (detectors == _UNSEEN).any():
+            distinct, first_seen = np.unique(numbers[detectors == _UNSEEN], return_index=True)
+            for number in distinct[np.argsort(first_seen)].tolist():
+                self._by_number[number] = self.detector(number)
+            return self.from_numbers(numbers)
+        return detectors
+
+    def from_masks(self, low_bytes: Detectors) -> Detectors:
+        """Read S-Fifteen flags. Several inputs at once make one event, on the lowest that is selected."""
+        return translate(low_bytes, self._by_mask)
+
+    def single(self, count: int, number: int = 1) -> Detectors:
+        """For a source with no channel field."""
+        return np.full(count, self.detector(number), np.uint8)
+
+    def _detector_of_mask(self, mask: int) -> int:
+        if mask & DUMMY_BIT:
+            return DUMMY
+        inputs = [bit + 1 for bit in range(4) if mask >> bit & 1]
+        wanted = [number for number in inputs if self._selected is None or number in self._selected]
+        return wanted[0] if wanted else UNSELECTED if inputs else BLANK

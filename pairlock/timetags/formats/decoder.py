@@ -1,0 +1,131 @@
+"""What all decoders share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from pairlock.common.arrays import Ints
+from pairlock.common.errors import InputError
+from pairlock.common.units import PS_PER_UNIT, format_duration
+from pairlock.timetags.channels import Channels
+from pairlock.timetags.options import ReadOptions, describe_option
+from pairlock.timetags.records import Records
+from pairlock.timetags.scale import Scale
+from pairlock.timetags.tally import Tally
+from pairlock.timetags.timeline import DISORDER_PS
+
+
+@attrs.frozen
+class Sample:
+    """The first bytes of a source, from which it is recognised."""
+
+    data: bytes
+    is_whole: bool
+
+    def rows(self, dtype: DTypeLike, offset: int = 0) -> NDArray[Any]:
+        body = self.data[offset:]
+        return np.frombuffer(body, dtype, len(body) // np.dtype(dtype).itemsize)
+
+
+@attrs.define
+class Context:
+    options: ReadOptions
+    channels: Channels
+    tally: Tally
+    channel: int = 1
+    """For a source with no channel field."""
+    is_cut: bool = False
+
+    def note_cut(self, where: str) -> None:
+        """Warn once a file, though a cut shows in its compression, its last record and its header's count."""
+        if not self.is_cut:
+            self.tally.warn(f"it is cut short inside {where}; the whole records before that were read")
+        self.is_cut = True
+
+    def unit_ps(self, declared_ps: Fraction | None = None, *, hint: str = "ps, ns or 156.25ps") -> Fraction:
+        """The unit that the source declares or the user gives. It is never guessed."""
+        given_ps = self.options.unit_ps
+        if declared_ps and given_ps and declared_ps != given_ps:
+            declared = format_duration(float(declared_ps), 9)
+            raise InputError(
+                f"its header gives times in {declared}, but the unit option says {self.options.unit}"
+            )
+        unit_ps = declared_ps or given_ps
+        if unit_ps is None:
+            raise InputError(
+                f"it does not say the unit of its times; give {describe_option('unit')}, such as {hint}"
+            )
+        return unit_ps
+
+    def scale(self, unit_ps: Fraction, typical_ticks: float) -> Scale:
+        scale = Scale(unit_ps, typical_ticks=typical_ticks)
+        if scale.wrap_period_ps:
+            self.tally.warn("its times pass 106 days, as Unix times do, so they are read modulo 1000000 s")
+        return scale
+
+
+class Decoder(ABC):
+    format: str
+    wrap_period_ps: int | None = None
+
+    @abstractmethod
+    def decode(self, data: bytes) -> Iterator[Records]:
+        """Take the next bytes, cut anywhere."""
+
+    @abstractmethod
+    def finish(self) -> Iterator[Records]: ...
+
+
+class RowDecoder(Decoder):
+    """For records of one size, after a header that may be empty."""
+
+    row: np.dtype[Any]
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.rows_read = 0
+        self.rows_declared: int | None = None
+        self._unread = b""
+        self._is_past_header = False
+
+    def read_header(self, start: bytes) -> int | None:
+        """The header's length, or None if these bytes do not hold it all yet."""
+        return 0
+
+    @abstractmethod
+    def convert(self, rows: NDArray[Any]) -> Records: ...
+
+    def decode(self, data: bytes) -> Iterator[Records]:
+        data = self._unread + data
+        if not self._is_past_header:
+            length = self.read_header(data)
+            if length is None or length > len(data):
+                self._unread = data
+                return
+            data, self._is_past_header = data[length:], True
+        count = len(data) // self.row.itemsize
+        self._unread = data[count * self.row.itemsize :]
+        if count:
+            yield self.convert(np.frombuffer(data, self.row, count))
+            self.rows_read += count
+
+    def finish(self) -> Iterator[Records]:
+        if not self._is_past_header:
+            raise InputError(f"it ends inside its {self.format} header")
+        if self._unread or self.rows_read < (self.rows_declared or 0):
+            self.context.note_cut(f"record {self.rows_read + 1}")
+        yield from ()
+
+
+def looks_ordered(times_ps: Ints) -> bool:
+    """Could these be a tagger's times? Most steps go forward, and at most a tenth are wild."""
+    steps = np.diff(times_ps)
+    wild = np.count_nonzero((steps < -DISORDER_PS) | (steps > PS_PER_UNIT["h"]))
+    tolerated = steps.size // 10 + 2 * (steps.size >= 8)
+    is_stuck = steps.size > 4 and not steps.any()
+    return bool(wild <= tolerated and 2 * np.count_nonzero(steps < 0) <= steps.size and not is_stuck)

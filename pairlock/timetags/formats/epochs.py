@@ -1,0 +1,159 @@
+"""qcrypto's epoch files: T1 from chopper2, and the bit-packed T2 from chopper."""
+
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pairlock.common.arrays import Ints
+from pairlock.common.errors import InputError
+from pairlock.timetags.formats.decoder import Context, Decoder, RowDecoder, Sample
+from pairlock.timetags.formats.s15 import WRAP_PERIOD_PS, Words, records_of, swap_halves
+from pairlock.timetags.records import Records
+
+TICK_PS = 125
+EPOCH_PS = 2**32 * TICK_PS
+LOCAL_EPOCHS = 2**17
+MAX_T2_BYTES = 2**26
+
+_T1_HEADER = struct.Struct("<5I")
+_T2_HEADER = struct.Struct("<6I")
+_T2_DATA_BITS = {0: 4, 1: 1, 2: 2, 3: 3, 4: 1, 5: 0, 6: 4}
+"""By protocol. Protocol 0 stores the mask of inputs."""
+_ESCAPE_BITS = 32
+_END_TOKEN = 1
+_WINDOW_WORDS = 2**14
+
+
+def epoch_formats(sample: Sample) -> list[str]:
+    if len(sample.data) < _T2_HEADER.size:
+        return []
+    tag, _, count, time_bits, data_bits, protocol = _T2_HEADER.unpack_from(sample.data)
+    if tag in (1, 0x101) and (time_bits, data_bits) == (49, 4):
+        return ["qcrypto-t1"]
+    if tag in (2, 0x102) and 2 <= time_bits <= 32 and _T2_DATA_BITS.get(protocol) == data_bits:
+        return ["qcrypto-t2"]
+    body_words = -(-count * time_bits // 32)
+    has_t3_length = len(sample.data) == 16 + 4 * body_words if sample.is_whole else count < 2**26
+    if tag in (3, 0x103) and 1 <= time_bits <= 4 and has_t3_length and count > 1:
+        raise InputError("it is a qcrypto T3 file, which holds no times; use the T2 or T1 folder")
+    return []
+
+
+class T1Decoder(RowDecoder):
+    format = "qcrypto-t1"
+    row = np.dtype("<u8")
+    wrap_period_ps = WRAP_PERIOD_PS
+
+    def read_header(self, start: bytes) -> int | None:
+        if len(start) < _T1_HEADER.size:
+            return None
+        tag, _, self.rows_declared, _, _ = _T1_HEADER.unpack_from(start)
+        if tag not in (1, 0x101):
+            raise InputError(f"it begins with the tag {tag:#x}, which is not that of a T1 file")
+        return _T1_HEADER.size
+
+    def convert(self, rows: NDArray[Any]) -> Records:
+        return records_of(swap_halves(rows if rows[-1] else rows[:-1]), self.context.channels)
+
+
+class T2Decoder(Decoder):
+    format = "qcrypto-t2"
+    wrap_period_ps = WRAP_PERIOD_PS
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._file = bytearray()
+
+    def decode(self, data: bytes) -> Iterator[Records]:
+        self._file += data
+        if len(self._file) > MAX_T2_BYTES:
+            raise InputError(f"it is larger than {MAX_T2_BYTES // 2**20} MiB, the limit for one T2 epoch")
+        yield from ()
+
+    def finish(self) -> Iterator[Records]:
+        if epoch_formats(Sample(bytes(self._file[: _T2_HEADER.size]), False)) != [self.format]:
+            raise InputError("it does not begin with the header of a T2 file")
+        _, epoch, declared, time_bits, data_bits, protocol = _T2_HEADER.unpack_from(self._file)
+        words = np.frombuffer(self._file, "<u4", (len(self._file) - _T2_HEADER.size) // 4, _T2_HEADER.size)
+        channels = self._context.channels
+        time_ps, bit, count, has_ended = epoch % LOCAL_EPOCHS * EPOCH_PS, 0, 0, False
+        while not has_ended:
+            window = words[bit // 32 : bit // 32 + _WINDOW_WORDS]
+            steps, data, length, has_ended = _unpack(window, bit % 32, time_bits, data_bits)
+            if not steps.size:
+                break
+            times_ps = time_ps + np.cumsum(steps) * TICK_PS
+            is_mask = protocol == 0
+            yield Records(times_ps, channels.from_masks(data) if is_mask else channels.from_numbers(data + 1))
+            time_ps, bit, count = int(times_ps[-1]), bit + length, count + steps.size
+        if not has_ended:
+            self._context.note_cut(f"event {count + 1} of epoch {epoch:08x}")
+        elif declared not in (0, count):
+            raise InputError(f"it is damaged: its header counts {declared} events, but it holds {count}")
+
+
+def _unpack(
+    words: NDArray[np.uint32], first_bit: int, time_bits: int, data_bits: int
+) -> tuple[Ints, NDArray[np.uint8], int, bool]:
+    """The steps and data of the entries that lie wholly in these words, their length, and whether that is all."""
+    width, end_bit = time_bits + data_bits, 32 * words.size
+    padded = np.concatenate((words, np.zeros(4, np.uint32))).astype(np.uint64)
+    pairs = padded[:-1] << np.uint64(32) | padded[1:]
+
+    def field(starts: Ints, bits: int) -> Ints:
+        aligned = pairs.take(starts >> 5) << (starts & 31).view(np.uint64)
+        return (aligned >> np.uint64(64 - bits)).view(np.int64)
+
+    escapes = _escapes(_zero_runs(pairs[: words.size], time_bits), first_bit, width)
+    # Between escapes, entries follow each other at a fixed width.
+    escaped = (escapes - first_bit - _ESCAPE_BITS * np.arange(escapes.size)) // width
+    lengths = np.full(max((end_bit - first_bit - _ESCAPE_BITS * escapes.size) // width, 0) + 40, width)
+    lengths[escaped] += _ESCAPE_BITS
+    ends = first_bit + np.cumsum(lengths)
+    count = int(np.searchsorted(ends, end_bit, "right"))
+    ends, escaped = ends[:count], escaped[escaped < count]
+
+    steps = field(ends - lengths[:count], time_bits)
+    is_end = steps == _END_TOKEN
+    steps[escaped] = field(escapes[: escaped.size] + time_bits, _ESCAPE_BITS)
+    data = (field(ends - data_bits, data_bits) if data_bits else np.zeros(count)).astype(np.uint8)
+    has_ended = bool(is_end.any())
+    count = int(is_end.argmax()) if has_ended else count
+    return steps[:count], data[:count], int(ends[count - 1]) - first_bit if count else 0, has_ended
+
+
+def _zero_runs(pairs: Words, length: int) -> Ints:
+    """Every bit position at which `length` zeros begin. Each of `pairs` is a word and the next one."""
+    runs, covered = ~pairs, 1
+    while covered < length:
+        step = min(covered, length - covered)
+        runs &= runs << np.uint64(step)
+        covered += step
+    starts = (runs >> np.uint64(32)).astype(">u4")
+    marked = np.flatnonzero(starts)
+    bits = np.flatnonzero(np.unpackbits(starts[marked].view(np.uint8)).view(np.bool_))
+    return marked[bits >> 5] * 32 + (bits & 31)
+
+
+def _escapes(candidates: Ints, first_bit: int, width: int) -> Ints:
+    """Of all runs of zeros, those at the start of an entry: each is the first in step with the one before."""
+    beyond = 32 * _WINDOW_WORDS + 128
+
+    def key(bits: Ints) -> Ints:
+        return (bits - bits // width * width) * beyond + bits
+
+    # Ordered by phase and then by position, with a stop at the end of each phase.
+    stops = np.arange(1, width + 1) * beyond - 1
+    keys = np.sort(np.concatenate((key(candidates), stops)))
+    positions = keys % beyond
+    following = np.searchsorted(keys, key(np.minimum(positions, beyond - 128) + width + _ESCAPE_BITS))
+    following[positions == beyond - 1] = -1
+    successor, chain = memoryview(following), []
+    at = int(np.searchsorted(keys, key(np.array([first_bit])))[0])
+    while at >= 0:
+        chain.append(at)
+        at = successor[at]
+    return positions[chain[:-1]]

@@ -1,0 +1,94 @@
+"""Text in any usual encoding and with any line ending, as whole lines of bytes."""
+
+import codecs
+
+from pairlock.common.errors import InputError
+from pairlock.timetags.formats.decoder import Sample
+
+NEWLINE = ord("\n")
+MAX_LINE_BYTES = 2**16
+COMMENT_MARKS = ("#", "%", "//", "!")
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
+# Blank space, a stray byte-order mark, the end-of-file mark of DOS, and the empty cells of a blank row.
+_NOTHING = " \t\f\0\x1a\N{ZERO WIDTH NO-BREAK SPACE}\N{NO-BREAK SPACE},;|\"'"
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, which have to be transcoded. In all other encodings, digits are ASCII."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0:256:2], start[1:256:2]
+    for letters, zeros, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
+        if len(zeros) >= 4 and zeros.count(0) >= 0.9 * len(zeros) and 0 not in letters:
+            return encoding
+    return None
+
+
+class Lines:
+    def __init__(self, sample: Sample) -> None:
+        encoding = _wide_encoding(sample.data)
+        self._transcoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+        self._unfinished = b""
+        self._next_number = 1
+
+    def take(self, data: bytes) -> tuple[int, bytes]:
+        """The lines that these bytes complete, each ending in LF, and the number of the first."""
+        if self._transcoder:
+            data = self._transcoder.decode(data).encode()
+        text = self._unfinished + data
+        if self._next_number == 1:
+            text = text.removeprefix(codecs.BOM_UTF8)
+        held_return = b""
+        if b"\r" in text:
+            if text.endswith(b"\r"):  # its LF may come with the next read
+                text, held_return = text[:-1], b"\r"
+            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        length = text.rfind(b"\n") + 1
+        self._unfinished = text[length:] + held_return
+        first = self._next_number
+        self._next_number += text.count(b"\n")
+        if len(self._unfinished) > MAX_LINE_BYTES:
+            raise InputError(f"line {self._next_number} is longer than the limit of {MAX_LINE_BYTES} bytes")
+        return first, text[:length]
+
+    def rest(self) -> tuple[int, bytes]:
+        """A last line that has no line ending, and its number."""
+        return self._next_number, self._unfinished.rstrip(b"\r\x1a\0")
+
+
+def as_text(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        # Only a header's words can differ between code pages, and a garbled unit is asked for.
+        return line.decode("cp1252", "replace")
+
+
+def is_text(sample: Sample) -> bool:
+    start = sample.data[:4096]
+    if encoding := _wide_encoding(start):
+        start = start.decode(encoding, "ignore").encode()
+    has_digits = any(digit in start for digit in b"0123456789\n\r ")
+    return len(start.translate(None, _CONTROL_BYTES)) == len(start) and has_digits
+
+
+def is_filler(line: str) -> bool:
+    """A blank row or a comment."""
+    content = line.lstrip(_NOTHING)
+    return not content or content.startswith(COMMENT_MARKS)
+
+
+def sample_lines(sample: Sample) -> list[str]:
+    lines = Lines(sample)
+    _, text = lines.take(sample.data)
+    last = lines.rest()[1] if sample.is_whole else b""
+    return [as_text(line) for line in (text + last).removesuffix(b"\n").split(b"\n")]

@@ -1,0 +1,1 @@
+"""Sources that deliver while they record. The only part of `timetags` that imports trio."""

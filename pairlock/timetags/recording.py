@@ -1,0 +1,148 @@
+"""A finished recording, read block by block."""
+
+import itertools
+import sys
+from collections.abc import Generator, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+
+from pairlock.common.errors import InputError
+from pairlock.timetags.block import EventBlock
+from pairlock.timetags.folders import channel_in_name, epochs_between, list_channel_files, list_epochs, merge
+from pairlock.timetags.options import STANDARD_INPUT, ReadOptions, describe_path
+from pairlock.timetags.reader import READ_BYTES, Reader, naming, no_events_error
+from pairlock.timetags.tally import Counts, Gap, Tally
+
+__all__ = ["Recording", "open_recording"]
+
+
+def open_recording(path: str | PathLike[str], options: ReadOptions | None = None) -> "Recording":
+    """Open a file or folder in any format that pairlock reads. Reads only as far as the first event."""
+    return Recording(Path(path), options or ReadOptions())
+
+
+class Recording:
+    """Iterate over it for blocks of events, and again to start over. A pipe can be read only once."""
+
+    format: str
+    compression: str | None
+    first_ps: int
+    wrap_period_ps: int | None
+    """The period of the tagger's counter. Times are unwrapped, and start within the first period."""
+
+    def __init__(self, path: Path, options: ReadOptions, epochs: Mapping[int, Path] | None = None) -> None:
+        """`epochs` narrows a folder to some of its epoch files."""
+        self.name = describe_path(path)
+        self._path = path
+        self._options = options
+        self._epochs = epochs
+        self._blocks = self._read()
+        first = next(block for block in self._blocks if block.times_ps.size)
+        self._first: EventBlock | None = first
+        self.first_ps = int(first.times_ps[0])
+        reader = next(reader for reader in self._readers if reader.format)
+        self.format = str(reader.format)
+        self.compression = reader.compression
+        self.wrap_period_ps = reader.wrap_period_ps
+
+    def __iter__(self) -> Iterator[EventBlock]:
+        first, self._first = self._first, None
+        if first is not None:
+            return itertools.chain([first], self._blocks)
+        if self._size is None:
+            raise InputError(f"{self.name}: a pipe can be read only once; save it to a file first")
+        self._blocks = self._read()
+        return self._blocks
+
+    def close(self) -> None:
+        """Let go of the file before its end."""
+        self._first = None
+        self._blocks.close()
+
+    @property
+    def counts(self) -> Counts:
+        """Of the pass under way, or the last one."""
+        return self._tally.counts
+
+    @property
+    def declared_gaps(self) -> list[Gap]:
+        """The first hundred stretches in which the tagger says that it lost events."""
+        return self._tally.gaps
+
+    @property
+    def share_read(self) -> float | None:
+        return min(self._bytes_read / self._size, 1.0) if self._size else None
+
+    def take_warnings(self) -> list[str]:
+        return self._tally.take_warnings()
+
+    def channel_number(self, detector: int) -> int:
+        """The file's own number for a detector. They differ only outside 0 to 199."""
+        return self._readers[0].channels.number(detector)
+
+    def _read(self) -> Generator[EventBlock, None, None]:
+        self._tally = Tally(self.name)
+        self._readers: list[Reader] = []
+        self._bytes_read = 0
+        self._size: int | None = None
+        with naming(self.name):
+            yield from self._read_folder() if self._is_folder() else self._read_single()
+            self._tally.ended = True
+            if not self.counts.events:
+                raise no_events_error(self._tally, self._options)
+
+    def _is_folder(self) -> bool:
+        return self._path != STANDARD_INPUT and self._path.is_dir()
+
+    def _read_single(self) -> Iterator[EventBlock]:
+        if self._path != STANDARD_INPUT and self._path.is_file():
+            self._size = self._path.stat().st_size
+        reader = self._new_reader(channel_in_name(self._path))
+        yield from self._feed(reader, self._path)
+        yield from reader.finish()
+
+    def _read_folder(self) -> Iterator[EventBlock]:
+        if epochs := self._epochs or list_epochs(self._path):
+            self._size = sum(path.stat().st_size for path in epochs.values())
+            return self._read_epochs(epochs)
+        files = list_channel_files(self._path)
+        selected = self._options.channels or files
+        wanted = {channel: path for channel, path in files.items() if channel in selected}
+        if not wanted:
+            raise InputError(f"it has files only for channels {', '.join(map(str, files))}")
+        self._size = sum(path.stat().st_size for path in wanted.values())
+        return merge([self._read_channel(*item) for item in wanted.items() if item[1].stat().st_size])
+
+    def _read_epochs(self, epochs: Mapping[int, Path]) -> Iterator[EventBlock]:
+        reader = self._new_reader(None)
+        previous = None
+        for epoch, path in epochs.items():
+            warn_of_missing_epochs(previous, epoch, self._tally)
+            with naming(f"epoch {path.name}"):
+                yield from self._feed(reader, path)
+                yield from reader.end_part()
+            previous = epoch
+        yield from reader.finish()
+
+    def _read_channel(self, channel: int, path: Path) -> Iterator[EventBlock]:
+        reader = self._new_reader(channel)
+        with naming(path.name):
+            yield from self._feed(reader, path)
+            yield from reader.finish()
+
+    def _new_reader(self, channel: int | None) -> Reader:
+        self._readers.append(Reader(self._options, self._tally, channel=1 if channel is None else channel))
+        return self._readers[-1]
+
+    def _feed(self, reader: Reader, path: Path) -> Iterator[EventBlock]:
+        is_stdin = path == STANDARD_INPUT
+        with open(sys.stdin.fileno() if is_stdin else path, "rb", buffering=0, closefd=not is_stdin) as file:
+            while data := file.read(READ_BYTES):
+                self._bytes_read += len(data)
+                yield from reader.feed(data)
+
+
+def warn_of_missing_epochs(previous: int | None, epoch: int, tally: Tally) -> None:
+    missing = 0 if previous is None else epochs_between(previous, epoch) - 1
+    if missing > 0:
+        tally.warn(f"{missing} epoch{'s are' if missing > 1 else ' is'} missing before {epoch:08x}")
