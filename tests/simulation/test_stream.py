@@ -64,7 +64,7 @@ def test_memory_does_not_grow_with_the_duration():
         tracemalloc.stop()
         return peak
 
-    peak_bytes(1)  # numpy imports parts of itself on first use
+    peak_bytes(40)  # numpy imports parts of itself on first use
     # The shorter run is long enough to fill the cache of the wander.
     assert peak_bytes(450) < 1.1 * peak_bytes(150)
 
