@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pairlock.common.arrays import Ints
+from pairlock.common.units import PS_PER_S
 
 _SMALL_CHUNK = 4096
 
@@ -60,6 +61,17 @@ class EventBuffer:
     def advance(self, complete_ps: int) -> None:
         self.complete_ps = complete_ps if self.complete_ps is None else max(self.complete_ps, complete_ps)
 
+    def covers(self, time_ps: int) -> bool:
+        """Whether no more events can come before this time."""
+        return self.ended or (self.complete_ps is not None and self.complete_ps >= time_ps)
+
+    def rate_per_s(self, start_ps: int, stop_ps: int) -> float:
+        """Over as much of this time as the buffer holds."""
+        if self.first_ps is None or self.complete_ps is None:
+            return 0.0
+        start_ps, stop_ps = max(start_ps, self.first_ps), min(stop_ps, self.complete_ps)
+        return self.count(start_ps, stop_ps) * PS_PER_S / (stop_ps - start_ps) if stop_ps > start_ps else 0.0
+
     def runs(self, start_ps: int, stop_ps: int) -> Iterator[Run]:
         """The events in [start_ps, stop_ps), as views: nothing is copied."""
         for position in range(bisect_left(self._last_times_ps, start_ps), len(self._chunks)):
@@ -89,12 +101,12 @@ class EventBuffer:
         if self.first_ps is None or self.complete_ps is None or time_ps <= self.first_ps:
             return 0
         self.first_ps = min(time_ps, self.complete_ps)
-        whole = bisect_left(self._last_times_ps, self.first_ps)
+        whole = bisect_left(self._last_times_ps, time_ps)
         count = sum(chunk.times_ps.size for chunk in self._chunks[:whole])
         del self._chunks[:whole], self._last_times_ps[:whole]
         if self._chunks:
             first_index, times_ps = self._chunks[0]
-            part = int(times_ps.searchsorted(self.first_ps))
+            part = int(times_ps.searchsorted(time_ps))
             self._chunks[0] = Run(first_index + part, times_ps[part:])
             count += part
         self.size -= count

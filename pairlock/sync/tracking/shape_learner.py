@@ -1,0 +1,123 @@
+"""Learns the peak's shape from a histogram of residuals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pairlock.common.arrays import Floats
+from pairlock.sync.tracking.shape import PeakShape
+
+_BINS = 1024
+_MEMORY_PAIRS = 20_000
+_MEMORY_S = 10.0
+_FIRST_FIT_PAIRS = 30
+_COMPONENTS = (2, 3, 4, 6, 8, 12)
+_MAX_ROUNDS = 60
+_PRIOR_PAIRS = 2.0
+_PRIOR_ACCIDENTALS = 10.0
+_CENTROID_PLAY = 0.05
+
+
+class _Fit(NamedTuple):
+    merit: float
+    shape: PeakShape
+    floor_ratio: float
+
+
+class ShapeLearner:
+    def __init__(self, sigma_ps: float, finest_ps: float, max_reach_ps: float) -> None:
+        self.shape = PeakShape.gaussian(max(sigma_ps, finest_ps))
+        self.floor_ratio = 1.0
+        """Accidentals beside the peak, over the number that the singles rates predict."""
+        self.settling = True
+        """Until the first delivery, the offset is free to move to the peak's centroid."""
+        self._finest_ps = finest_ps
+        self._max_reach_ps = max_reach_ps
+        self._restart()
+
+    def add(
+        self, residual_ps: Floats, *, pairs: float, accidentals_per_ps: float, seconds: float, blur_ps2: float
+    ) -> float:
+        """Take in residuals from a path of variance `blur_ps2`. Returns how far the centre has moved."""
+        keep = math.exp(-min(pairs / _MEMORY_PAIRS, seconds / _MEMORY_S))
+        bins = ((residual_ps + self.reach_ps) * (1 / self._bin_ps) + 1).clip(0, _BINS + 1).astype(np.intp)
+        self._counts *= keep
+        self._counts += np.bincount(bins, minlength=_BINS + 2)[1:-1]
+        self._pairs = keep * self._pairs + pairs
+        self._accidentals_per_ps = keep * self._accidentals_per_ps + accidentals_per_ps
+        self._blur_sum = keep * self._blur_sum + pairs * blur_ps2
+        self._unfitted_pairs += pairs
+        if self._unfitted_pairs < max(_FIRST_FIT_PAIRS, self._pairs / 2):
+            return 0.0
+        self._unfitted_pairs = 0.0
+        return self._refit()
+
+    def _restart(self) -> None:
+        self.reach_ps = min(self.shape.reach_ps, self._max_reach_ps)
+        self._bin_ps = 2 * self.reach_ps / _BINS
+        self._counts = np.zeros(_BINS)
+        self._pairs = self._unfitted_pairs = self._accidentals_per_ps = self._blur_sum = 0.0
+
+    def _refit(self) -> float:
+        best, misses = self._fit(1), 0
+        for components in _COMPONENTS:
+            if misses == 2 or self._pairs < 15 * components:
+                break
+            trial = self._fit(components)
+            best, misses = (trial, 0) if trial.merit > best.merit else (best, misses + 1)
+        shape, self.floor_ratio = best.shape, best.floor_ratio
+
+        # The shape's position and the clock's offset could trade against each other for ever.
+        play_ps = 0.0 if self.settling else _CENTROID_PLAY * shape.rms_ps
+        moved_bins = round(shape.centroid_ps / self._bin_ps) if abs(shape.centroid_ps) > play_ps else 0
+        self._counts = np.roll(self._counts, -moved_bins)
+        # Residuals from a fitted path are narrower than the peak, by the variance of the path.
+        variances = shape.variances + np.minimum(self._blur_sum / self._pairs, shape.variances)
+        self.shape = PeakShape(shape.shares, shape.means_ps - moved_bins * self._bin_ps, variances)
+        moved_ps = moved_bins * self._bin_ps
+        if not 0.6 < min(self.shape.reach_ps, self._max_reach_ps) / self.reach_ps < 1.25:
+            self._restart()
+        return moved_ps
+
+    def _fit(self, components: int) -> _Fit:
+        """Fit a floor and Gaussians by expectation-maximisation; the merit is Schwarz's criterion."""
+        delay_ps = (np.arange(_BINS) + 0.5) * self._bin_ps - self.reach_ps
+        predicted = self._accidentals_per_ps * 2 * self.reach_ps + _PRIOR_ACCIDENTALS
+        means, variances = self._first_guess(delay_ps, components)
+        prior_variance = float(variances.min())
+        least_variance = max(self._finest_ps, self._bin_ps) ** 2
+        pairs, floor_ratio = np.full(components, self._pairs / components), self.floor_ratio
+
+        filled = np.flatnonzero(self._counts > 1e-3)
+        counts, delay_ps = self._counts[filled], delay_ps[filled]
+        powers = np.stack([counts, counts * delay_ps, counts * delay_ps**2], axis=1)
+        likelihood = -math.inf
+        for _ in range(_MAX_ROUNDS):
+            variances = np.maximum(variances, least_variance)
+            exponents = (delay_ps - means[:, None]) ** 2 * (-0.5 / variances)[:, None]
+            parts = (pairs / np.sqrt(2 * np.pi * variances))[:, None] * np.exp(np.maximum(exponents, -200))
+            floor = floor_ratio * self._accidentals_per_ps
+            total = parts.sum(axis=0) + floor
+            previous, likelihood = (
+                likelihood,
+                counts @ np.log(total) - pairs.sum() - floor * 2 * self.reach_ps,
+            )
+            if abs(likelihood - previous) < 0.02:
+                break
+            pairs, first, second = ((parts / total) @ powers).T
+            floor_ratio = (floor * (counts / total).sum() + _PRIOR_ACCIDENTALS) / predicted
+            pairs = pairs + 1e-9
+            means = first / pairs if components > 1 else means
+            variances = (second - pairs * means**2 + _PRIOR_PAIRS * prior_variance) / (pairs + _PRIOR_PAIRS)
+        shape = PeakShape(pairs / pairs.sum(), means, np.maximum(variances, least_variance))
+        return _Fit(float(likelihood) - 1.5 * components * math.log(counts.sum() + 2), shape, floor_ratio)
+
+    def _first_guess(self, delay_ps: Floats, components: int) -> tuple[Floats, Floats]:
+        """Means at equal steps of the peak's area, and a variance for each that lets it move."""
+        if components == 1:
+            return np.zeros(1), np.array([self.shape.rms_ps**2])
+        excess = self._counts - self.floor_ratio * self._accidentals_per_ps * self._bin_ps
+        area = np.maximum.accumulate(np.cumsum(excess))
+        means = np.interp((np.arange(components) + 0.5) / components * area[-1], area, delay_ps)
+        return means, np.full(components, (self.shape.rms_ps / components) ** 2)
