@@ -1,0 +1,110 @@
+"""Periodic light: a pulsed pump or a beacon makes a comb of peaks, of which at most one is true."""
+
+import math
+
+import numpy as np
+
+from pairlock.common.arrays import Floats, Ints
+from pairlock.sync.search.clicks import Clicks
+from pairlock.sync.search.corridor import near
+
+_MAX_FFT = 2**23
+_MARGIN = 14.0  # A line counts when noise would match it about once in e^14 spectra.
+_RIVAL_LAGS = 12
+_MAX_EVENTS = 4000
+_SHORT_REACH_PS = 20_000_000
+_SHORT_BIN_PS = 100
+_LONG_BIN_PS = 1_000_000
+
+
+def _power(values_ps: Ints, bin_ps: float, size: int) -> Floats:
+    """The periodogram of events, scaled so that unrelated ones give an exponential of mean 1."""
+    counts = np.bincount(((values_ps - values_ps.min()) / bin_ps).astype(np.int64)).astype(np.float32)
+    spectrum = np.fft.rfft(counts - counts.mean(), size, norm="ortho")
+    return np.asarray((spectrum.real**2 + spectrum.imag**2) * (size / values_ps.size), np.float64)
+
+
+def _fft_size(values_ps: Ints, bin_ps: float) -> int:
+    return 1 << int(1.5 * np.ptp(values_ps) / bin_ps + 64).bit_length()
+
+
+def lowest_period_ps(values_ps: Ints, bin_ps: float) -> float | None:
+    """The period of the lowest strong spectral line, if any stands clear of its neighbourhood."""
+    if values_ps.size < 16:
+        return None
+    bin_ps = max(bin_ps, 4 * float(np.ptp(values_ps)) / _MAX_FFT)
+    size = _fft_size(values_ps, bin_ps)
+    power = _power(values_ps, bin_ps, size)[:-1]
+    # Fading and dead time raise whole regions of the spectrum; only a line beats its own.
+    local = np.median(power.reshape(-1, 32), axis=1).repeat(32) / math.log(2)
+    strong = np.flatnonzero((power > math.log(size) + _MARGIN) & (power > 30 * local))
+    strong = strong[strong >= 8]
+    if not strong.size:
+        return None
+    first = strong[power[strong] > power[strong].max() / 4][0]
+    line = np.arange(first - 1, min(first + 3, power.size))
+    return size * bin_ps / float(np.average(line, weights=power[line]))
+
+
+def singles_period_ps(clicks: Clicks) -> float | None:
+    """The period of one side's light: from the gaps between clicks if short, else from their times."""
+    times_ps = clicks.between(clicks.first_ps, clicks.first_ps + 2**18 * _LONG_BIN_PS)
+    sample_ps = times_ps[: int(3e5 / (1 + 2e-12 * clicks.per_s * _SHORT_REACH_PS))]
+    early, late = near(sample_ps, sample_ps, _SHORT_REACH_PS)
+    gaps_ps = (sample_ps[late] - sample_ps[early])[late > early]
+    period_ps = lowest_period_ps(gaps_ps, _SHORT_BIN_PS)
+    if period_ps and period_ps < 1.5 * _tick_ps(sample_ps):
+        period_ps = None  # The tagger's own steps.
+    return lowest_period_ps(times_ps, _LONG_BIN_PS) if period_ps is None else period_ps
+
+
+def _tick_ps(times_ps: Ints) -> float:
+    """The tagger's step, if it shows: a pump's clicks scatter around its pulses, a tagger's never do."""
+    gaps_ps = np.unique(np.diff(times_ps))
+    steps_ps = np.diff(gaps_ps)
+    steps_ps = steps_ps[steps_ps > 1]
+    return float(steps_ps.min()) if steps_ps.size else 0.0
+
+
+def comb_lags_ps(t_a_ps: Ints, shortest_period_ps: float, width_ps: float) -> list[int]:
+    """Lags at which a peak would repeat if its coincidences, at these times, came from periodic light.
+
+    Two such coincidences lie a whole number of periods apart, whatever the period is. Empty when the
+    times show no period longer than `shortest_period_ps`.
+    """
+    if t_a_ps.size < 8:
+        return []
+    since_ps = t_a_ps - t_a_ps.min()
+    bin_ps = shortest_period_ps / 4
+    since_ps = since_ps[since_ps < bin_ps * _MAX_FFT / 2]
+    size = _fft_size(since_ps, bin_ps)
+    # Every longer period has a harmonic in this octave, and fading has nothing there.
+    octave = _power(since_ps, bin_ps, size)[size // 8 : size // 4 + 1]
+    if octave.max() < math.log(size) + _MARGIN / 2:
+        return []
+    per_ps = (size // 8 + int(octave.argmax())) / (size * bin_ps)
+    in_step = since_ps[_in_step(since_ps, per_ps, width_ps)]
+    gaps_ps = np.sort(np.diff(np.sort(in_step)))
+    gaps_ps = gaps_ps[gaps_ps > shortest_period_ps / 2]
+    distinct = gaps_ps[np.diff(gaps_ps, prepend=-1e18) > 2 * width_ps]
+    # The short gaps suffer least from fading and from the ends of the data. The usual ones are surest.
+    usual = gaps_ps[: gaps_ps.size // 2 + 1][:: gaps_ps.size // _RIVAL_LAGS + 1]
+    return sorted({*distinct[: _RIVAL_LAGS // 2].tolist(), *usual.tolist()})
+
+
+def _in_step(since_ps: Ints, per_ps: float, width_ps: float) -> Ints:
+    """Which events share a phase. Climbing to the highest harmonic that holds sheds the chance ones."""
+    sample_ps = since_ps[:: since_ps.size // _MAX_EVENTS + 1]
+    nearby = np.linspace(-2, 2, 33) / max(int(since_ps.max()), 1)
+    best = 0j
+    trial_per_ps = per_ps
+    while True:
+        phasors = np.exp(2j * np.pi * np.outer(trial_per_ps + nearby, sample_ps)).sum(axis=1)
+        index = int(np.abs(phasors).argmax())
+        if abs(phasors[index]) < 0.7 * abs(best):
+            break
+        per_ps, best = trial_per_ps + float(nearby[index]), complex(phasors[index])
+        trial_per_ps = 4 * per_ps
+        if trial_per_ps * width_ps > 0.25:
+            break
+    return np.flatnonzero(np.abs(np.angle(np.exp(2j * np.pi * per_ps * since_ps) * best.conjugate())) < 1)

@@ -1,0 +1,134 @@
+"""The final fit of a confirmed ridge, on all the clicks."""
+
+import math
+
+import attrs
+import numpy as np
+
+from pairlock.common.arrays import Bools
+from pairlock.common.units import PS_PER_S
+from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.confirm import MAX_SPLIT_PS, Evidence
+from pairlock.sync.search.corridor import Corridor, Path, corridor
+from pairlock.sync.search.outcome import Peak
+from pairlock.sync.search.sharpen import MAX_DRIFT_PER_S, affordable_ps, largest_bend_ps
+from pairlock.sync.search.statistics import largest_excess
+
+_SEGMENTS = 8
+_ROUNDS = 12
+_PEAK_BINS = 121
+
+
+@attrs.frozen
+class Fit:
+    path: Path
+    span: Span
+    lit: Span
+    """The part of the span that holds pairs."""
+    sigma_ps: float
+    """Of the peak."""
+    pairs: float
+    sigma_offset_ps: float
+    sigma_frequency: float
+    sigma_drift_per_s: float
+    misfit: float
+    """Reduced chi-squared along the span. Well above 1, the clocks wander more than a parabola follows."""
+
+
+def fit_ridge(window: Window, path: Path, span: Span, width_ps: float, period_ps: float | None) -> Fit | None:
+    """Fit a parabola and a Gaussian peak on a flat floor, weighing each coincidence by its odds."""
+    near = corridor(window, path, span, 4 * width_ps, holdout=None)
+    own = ~_repeats(window, path, near, period_ps) if period_ps else np.ones(near.t_a_ps.size, bool)
+    x, delays_ps = near.x[own], near.delay_ps[own].astype(np.float64)
+    if x.size < 8:
+        return None
+    basis = np.stack([np.ones_like(x), x, x * x], axis=1)
+    # Over a short span only physics can say that the bend is small.
+    bend_prior = 1 / largest_bend_ps(span, MAX_DRIFT_PER_S / 4) ** 2
+    terms, sigma_ps = np.zeros(3), width_ps / 3
+    pairs = min(float(np.count_nonzero(np.abs(delays_ps) < width_ps / 2)), x.size - 1.0)
+    bend_ps = largest_bend_ps(span, path.drift_per_s)
+    for _ in range(_ROUNDS):
+        residuals_ps = delays_ps - basis @ terms
+        peak = pairs * np.exp(-0.5 * (residuals_ps / sigma_ps) ** 2) / (sigma_ps * math.sqrt(2 * math.pi))
+        odds = peak / (peak + (x.size - pairs + 0.5) / (2 * near.reach_ps))
+        pairs = float(odds.sum())
+        if pairs < 4:
+            return None
+        # What the data tells is less than the weights suggest, where accidentals may be taken for pairs.
+        share_known = max(0.05, float(odds @ (1 - (1 - odds) * (residuals_ps / sigma_ps) ** 2)) / pairs)
+        information = basis.T @ (basis * odds[:, None]) * (share_known / sigma_ps**2)
+        pull = basis.T @ (odds * residuals_ps) / sigma_ps**2 - [0, 0, bend_prior * (bend_ps + terms[2])]
+        covariance = np.linalg.pinv(information + np.diag([0, 0, bend_prior]), rcond=1e-30, hermitian=True)
+        terms += covariance @ pull * max(share_known, 0.5)
+        sigma_ps = max(1.0, math.sqrt(float(odds @ residuals_ps**2) / pairs))
+
+    segment = np.minimum(((x + 1) * (_SEGMENTS / 2)).astype(np.int64), _SEGMENTS - 1)
+    weights = np.bincount(segment, odds, _SEGMENTS)
+    sums_ps = np.bincount(segment, odds * (delays_ps - basis @ terms), _SEGMENTS)
+    # Accidentals lend some weight even to a dark segment.
+    dark = float(np.sum(np.abs(delays_ps) > 2 * width_ps)) * sigma_ps / width_ps / _SEGMENTS
+    lit = np.flatnonzero(weights >= min(dark + 0.15 * (weights.max() - dark), weights.max()))
+    scatter = float((sums_ps[lit] ** 2 / weights[lit]).sum()) * share_known / sigma_ps**2
+    misfit = scatter / max(lit.size - 3, 1)
+    edges_ps = [span.start_ps + span.length_ps * int(edge) // _SEGMENTS for edge in (lit[0], lit[-1] + 1)]
+    shift_ps, tilt_ps, bend_ps = np.sqrt(np.diag(covariance) * max(misfit, 1)).tolist()
+    return Fit(
+        path=path.moved(span, *terms.tolist()),
+        span=span,
+        lit=Span(*edges_ps),
+        sigma_ps=sigma_ps,
+        pairs=pairs,
+        sigma_offset_ps=shift_ps,
+        sigma_frequency=tilt_ps / (span.length_ps / 2),
+        sigma_drift_per_s=8 * bend_ps * PS_PER_S / span.length_ps**2,
+        misfit=misfit,
+    )
+
+
+def _repeats(window: Window, path: Path, near: Corridor, period_ps: float) -> Bools:
+    """Which coincidences recur a period away. A beacon's do, and its pulse would pull the fit."""
+    reach_ps = min(near.reach_ps, period_ps / 2)
+    teeth = (path.moved(near.span, sign * period_ps * (1 + path.frequency)) for sign in (1, -1))
+    again_ps = [corridor(window, tooth, near.span, reach_ps, holdout=None).t_a_ps for tooth in teeth]
+    return np.isin(near.t_a_ps, np.concatenate(again_ps))
+
+
+def whole_peak(window: Window, fit: Fit, evidence: Evidence) -> Fit:
+    """Take in the parts of a split peak that lie apart from the fitted one."""
+    tooth_share = min(evidence.rival / evidence.count, 0.99) if evidence.is_comb else 0.0
+    span = fit.span.part(fit.span.middle_ps, affordable_ps(window, MAX_SPLIT_PS, 300_000))
+    bin_ps = 2 * fit.sigma_ps
+    each_way = math.ceil(MAX_SPLIT_PS / bin_ps) + 2
+    delays_ps = corridor(window, fit.path, span, (each_way + 0.5) * bin_ps - 1, holdout=None).delay_ps
+    counts = np.bincount(np.rint(delays_ps / bin_ps).astype(np.int64) + each_way, minlength=2 * each_way + 1)
+    centres_ps = (np.arange(counts.size) - each_way) * bin_ps
+    floor = max(float(np.median(counts)), window.accidentals(span.length_ps, bin_ps))
+    floor = max(floor, tooth_share * float(counts[each_way - 1 : each_way + 2].sum()))
+    # Afterpulses leave a faint shoulder; a detector of its own carries a fair share of the pairs.
+    least = max(largest_excess(floor, math.log(counts.size) + 10), 0.02 * counts.max())
+    apart = (np.abs(centres_ps) > 3 * fit.sigma_ps) & (counts > floor + least)
+    weights = np.append((counts[apart] - floor) * fit.span.length_ps / span.length_ps, fit.pairs)
+    places_ps = np.append(centres_ps[apart], 0.0)
+    centre_ps = float(np.average(places_ps, weights=weights))
+    spread_ps2 = float(np.average((places_ps - centre_ps) ** 2, weights=weights))
+    return attrs.evolve(
+        fit,
+        path=fit.path.moved(fit.span, centre_ps),
+        sigma_ps=math.sqrt(fit.sigma_ps**2 + spread_ps2),
+        sigma_offset_ps=math.sqrt(fit.sigma_offset_ps**2 + spread_ps2 / weights.sum()),
+        pairs=2 * (evidence.count - evidence.rival) / evidence.span.length_s * fit.span.length_s
+        if evidence.is_comb
+        else float(weights.sum()),
+    )
+
+
+def histogram(window: Window, path: Path, span: Span, reach_ps: float) -> Peak:
+    span = span.part(span.middle_ps, affordable_ps(window, reach_ps, 300_000))
+    delays_ps = corridor(window, path, span, reach_ps, holdout=None).delay_ps
+    counts, edges_ps = np.histogram(delays_ps, _PEAK_BINS, (-reach_ps, reach_ps))
+    return Peak(
+        delay_ps=(edges_ps[1:] + edges_ps[:-1]) / 2,
+        counts=counts,
+        accidentals_per_bin=window.accidentals(span.length_ps, 2 * reach_ps / _PEAK_BINS),
+    )

@@ -1,0 +1,81 @@
+"""How finely a joint search cuts its region, and what that costs."""
+
+import math
+from collections.abc import Iterator
+
+import attrs
+
+from pairlock.sync.search.clicks import Span
+from pairlock.sync.search.outcome import SearchRegion
+
+MAX_BINS = 140_000_000  # A byte each, for each side.
+MIN_BIN_PS = 2000
+_MAX_ROW_BINS = 2**18
+
+# (rows, frequency bands). Past 1024 rows the tiles outgrow their memory, so the range is cut into bands.
+_DEPTHS = [(2**n, 1) for n in range(1, 11)] + [(512, 3), (512, 5), (1024, 5), (1024, 9), (1024, 17)]
+
+# Rough CPU times. They only order and pace the rungs: no result depends on the machine.
+_S_PER_ROW_LAG = 12e-9
+_S_PER_BIN = 30e-9
+
+
+def _smooth_sizes() -> list[int]:
+    sizes = (2**two * 3**three * 5**five for two in range(25) for three in range(4) for five in range(5))
+    return sorted(size for size in sizes if size < 2**25)
+
+
+FAST_FFT_SIZES = _smooth_sizes()
+
+
+@attrs.frozen
+class Grid:
+    """A's span as `rows` rows of `row_bins` bins. Within a row, a band's steepest line moves by one bin."""
+
+    span: Span
+    region: SearchRegion
+    rows: int
+    row_bins: int
+
+    @property
+    def bins(self) -> int:
+        return self.rows * self.row_bins
+
+    @property
+    def bin_ps(self) -> float:
+        return self.span.length_ps / self.bins
+
+    @property
+    def lags(self) -> int:
+        return 2 * math.ceil(self.region.max_offset_ps / self.bin_ps) + 2
+
+    @property
+    def band_frequencies(self) -> list[float]:
+        """Band centres, likeliest first."""
+        each_way = math.ceil((self.region.max_frequency * self.row_bins - 1) / 2 - 1e-9)
+        steps = sorted(range(-each_way, each_way + 1), key=abs)
+        return [self.region.frequency + 2 * step / self.row_bins for step in steps]
+
+    @property
+    def cells(self) -> int:
+        """About how many independent trials the search makes."""
+        return 2 * len(self.band_frequencies) * self.rows * self.lags
+
+    @property
+    def cost_s(self) -> float:
+        bands = len(self.band_frequencies)
+        row_lags = self.rows * (self.lags + self.rows + self.row_bins)
+        return bands * row_lags * _S_PER_ROW_LAG + ((bands + 1) * self.bins + self.lags) * _S_PER_BIN
+
+
+def grids(span: Span, region: SearchRegion) -> Iterator[Grid]:
+    """Ever finer grids over one span. The pair rate that each can find falls as the root of its bins."""
+    longest_row = min(1 / max(region.max_frequency, 1e-12), _MAX_ROW_BINS)
+    # A narrow frequency range allows long rows. Short ones come first even so, being cheaper.
+    short_rows = [(2, longest_row / 4**n) for n in range(3, 0, -1) if longest_row / 4**n >= 2048]
+    for rows, wanted_bins in short_rows + [(rows, bands * longest_row) for rows, bands in _DEPTHS]:
+        row_bins = max(size for size in FAST_FFT_SIZES if size <= wanted_bins * (1 + 1e-9))
+        grid = Grid(span, region, rows, row_bins)
+        if grid.bins + grid.lags > MAX_BINS or grid.bin_ps < MIN_BIN_PS:
+            return
+        yield grid

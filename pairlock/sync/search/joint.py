@@ -1,0 +1,152 @@
+"""The joint search over offset and frequency.
+
+A's data is cut into rows so short that the clocks cannot part within one. Each row is correlated
+with B over the whole offset range, and the rows are added along every slope.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from pairlock.sync.search import tree
+from pairlock.sync.search.clicks import Window
+from pairlock.sync.search.corridor import Path
+from pairlock.sync.search.crew import Crew
+from pairlock.sync.search.flatten import Signal, flat_signal
+from pairlock.sync.search.grid import FAST_FFT_SIZES, Grid
+
+EFFICIENCY = 0.8
+"""The share of the ideal significance that a cell keeps, on average. A test holds the code to it."""
+
+_SWEEP_BYTES = 72_000_000
+_FFT_BATCH_SAMPLES = 2**19
+_ROW_RMS = 4.0  # Leaves a byte room for a 30 sigma peak in each row.
+_TILE_BINS = 4096
+_CELLS_PER_TILE = 24
+
+
+@attrs.frozen(order=True)
+class Cell:
+    significance: float
+    path: Path = attrs.field(order=False)
+
+
+@attrs.frozen
+class Sweep:
+    """The outcome of one part of the region."""
+
+    share: float
+    cells: list[Cell]
+    """Distinct peaks, highest first."""
+
+
+def sweeps(window: Window, grid: Grid, crew: Crew) -> Iterator[Sweep]:
+    """Search the region in parts of bounded time and memory, from its centre outwards."""
+    span, region, bin_ps = grid.span, grid.region, grid.bin_ps
+    margin = tree.margin_bins(grid.rows)
+    centre = Path(region.t_ref_ps, region.offset_ps, region.frequency).at(span.middle_ps)
+    # Both sides count bins from the span's middle, so that lag `zero_lag` is the region's centre.
+    zero_lag = (grid.lags + margin) // 2
+    b_origin_ps = span.middle_ps + centre.offset_ps - round((grid.bins / 2 + zero_lag) * bin_ps)
+    first_lag = max(0, math.floor((window.b.first_ps - b_origin_ps) / bin_ps) - grid.bins - margin)
+    stop_lag = min(grid.lags, math.ceil((window.b.last_ps - b_origin_ps) / bin_ps))
+    if stop_lag <= first_lag:
+        return
+    parts = math.ceil((stop_lag - first_lag) / (_SWEEP_BYTES // grid.rows - margin))
+    part_lags = math.ceil((stop_lag - first_lag) / parts)
+    starts = sorted(
+        range(first_lag, stop_lag, part_lags), key=lambda lag: abs(lag + part_lags / 2 - zero_lag)
+    )
+
+    sub_bins = 4 if grid.lags > 4 * grid.row_bins else 2  # Finer where it is a small part of the work.
+    b = flat_signal(window.b, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, crew)
+    bands = grid.band_frequencies
+    for frequency in bands:
+        a_bin_ps = bin_ps / (1 + frequency)
+        a_origin_ps = span.middle_ps - round(grid.bins / 2 * a_bin_ps)
+        a = flat_signal(window.a, a_origin_ps, a_bin_ps, grid.bins, sub_bins, crew)
+        if not a.rms * b.rms:
+            return
+        for start in starts:
+            peaks = _highest_lines(_correlate_rows(a, b, grid, start, part_lags + margin, crew), crew)
+            cells = []
+            for significance, lag, slope in peaks:
+                offset_ps = centre.offset_ps + round((start + lag - zero_lag) * bin_ps)
+                cells.append(
+                    Cell(significance, Path(span.middle_ps, offset_ps, frequency + slope / grid.row_bins))
+                )
+            yield Sweep(1 / len(starts) / len(bands), cells)
+
+
+def _correlate_rows(
+    a: Signal, b: Signal, grid: Grid, first_lag: int, lags: int, crew: Crew
+) -> NDArray[np.int8]:
+    """rows[k, lag] by overlap-save. B's blocks start a row apart, so that rows share their transforms."""
+    row_bins = grid.row_bins
+    if lags <= 4 * row_bins:
+        blocks, hop = 1, 0
+        size = FAST_FFT_SIZES[bisect_left(FAST_FFT_SIZES, row_bins + lags)]
+    else:
+        hop = 3
+        blocks, size = math.ceil(lags / (hop * row_bins)), (hop + 1) * row_bins
+    block_lags = hop * row_bins or lags
+    delays, delay_of_row = np.unique(tree.row_delays_bins(grid.rows), return_inverse=True)
+    gain = _ROW_RMS / (math.sqrt(row_bins) * a.rms * b.rms) * size**2
+    turns = np.outer(delays, np.fft.rfftfreq(size)).astype(np.float32) * np.float32(-2 * np.pi)
+    ramps = (np.cos(turns) + 1j * np.sin(turns)) * np.float32(gain)
+    rows = np.empty((grid.rows, lags), np.int8)
+    a_rows = a.samples.reshape(grid.rows, row_bins)
+
+    def fill(batch: range) -> None:
+        own = slice(batch.start, batch.stop)
+        # Rounding sparse light to bytes leaves it a small mean, which would add up over the rows.
+        centred = a_rows[own] - a_rows[own].mean(axis=1, dtype=np.float32, keepdims=True)
+        a_spectra = np.fft.rfft(centred, size, norm="forward").conj()
+        a_spectra *= ramps[delay_of_row[own]]
+        stretch = np.zeros((len(batch) - 1 + hop * (blocks - 1)) * row_bins + size, np.float32)
+        present = b.samples[first_lag + batch.start * row_bins :][: stretch.size]
+        stretch[: present.size] = present
+        b_spectra = np.fft.rfft(sliding_window_view(stretch, size)[::row_bins], norm="forward")
+        product, correlation = np.empty_like(a_spectra), np.empty((len(batch), size), np.float32)
+        for block in range(blocks):
+            np.multiply(a_spectra, b_spectra[hop * block :][: len(batch)], out=product)
+            np.fft.irfft(product, size, out=correlation)
+            target = rows[own, block * block_lags : (block + 1) * block_lags]
+            valid = correlation[:, : target.shape[1]]
+            target[:] = np.rint(valid.clip(-127, 127, out=valid), out=valid)
+
+    batch_rows = min(max(4, _FFT_BATCH_SAMPLES // size), math.ceil(grid.rows / crew.threads))
+    crew.map(
+        fill, (range(grid.rows)[first : first + batch_rows] for first in range(0, grid.rows, batch_rows))
+    )
+    return rows
+
+
+def _highest_lines(rows: NDArray[np.int8], crew: Crew) -> list[tuple[float, float, float]]:
+    """(significance, lag at the middle row, slope in bins a row) of the distinct peaks, highest first."""
+    count, lags = rows.shape
+    margin = tree.margin_bins(count)
+    tiles = math.ceil((lags - margin) / max(_TILE_BINS, 6 * count, 2**19 // count))
+    tile_lags = math.ceil((lags - margin) / tiles)
+    rms = _ROW_RMS * tree.INTERPOLATION_GAIN * math.sqrt(count)
+
+    def search(first_lag: int) -> list[tuple[float, float, float]]:
+        heights, samples = np.empty(2 * count, np.int16), np.empty(2 * count, np.int64)
+        for first, sums in tree.line_sums(rows[:, first_lag : first_lag + tile_lags + margin]):
+            best = samples[first : first + len(sums)] = sums.argmax(axis=1)
+            heights[first : first + len(sums)] = sums[np.arange(len(sums)), best]
+        peaks: list[tuple[float, float, float]] = []
+        for index in np.argsort(heights, kind="stable")[::-1][:_CELLS_PER_TILE].tolist():
+            lag, slope = tree.line(count, index, int(samples[index]))
+            lag += first_lag
+            if all(abs(lag - other[1]) > 2 or abs(slope - other[2]) * count > 6 for other in peaks):
+                peaks.append((float(heights[index]) / rms, lag, slope))
+        return peaks
+
+    found = crew.map(search, range(0, lags - margin, tile_lags))
+    return sorted((peak for peaks in found for peak in peaks), reverse=True)

@@ -1,0 +1,138 @@
+"""The method of Ho, Lamas-Linares and Kurtsiefer (2009), step by step: the ladder's first rung."""
+
+import math
+
+import attrs
+import numpy as np
+
+from pairlock.common.arrays import Floats, Ints
+from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.corridor import Corridor, Path, corridor
+from pairlock.sync.search.statistics import PAPER_THRESHOLD, poisson_tail, wrong_peak_probability
+
+MAX_BINS = 2**19
+LOW_COMPONENTS = 20
+"""Fourier components that are dropped, to level the baseline."""
+
+_MIN_BINS = 2**10
+_MAX_WRONG_PEAK = 0.01
+_NARROWING = 4
+
+
+@attrs.frozen
+class CorrelationPeak:
+    offset_ps: int
+    bin_ps: float
+    significance: float
+    wrong_probability: float
+
+
+def fold(times_ps: Ints, origin_ps: int, bin_ps: float, bins: int) -> Floats:
+    """Count clicks into `bins` bins, a power of two, going round as often as it takes.
+
+    The mean is taken out over just the bins that the data covers, since a part turn would slope the baseline.
+    """
+    slots = ((times_ps - origin_ps) * (1 / bin_ps)).astype(np.int64)
+    covered = int(slots[-1] - slots[0]) + 1
+    turns, part_turn = divmod(covered, bins)
+    coverage = turns + np.roll(np.arange(bins) < part_turn, slots[0])
+    return np.bincount(slots & (bins - 1), minlength=bins) - coverage * (slots.size / covered)
+
+
+def cross_correlate(a_counts: Floats, b_counts: Floats) -> Floats:
+    """The circular correlation, less its mean and its lowest Fourier components."""
+    spectrum = np.fft.rfft(a_counts).conj() * np.fft.rfft(b_counts)
+    spectrum[: LOW_COMPONENTS + 1] = 0
+    return np.fft.irfft(spectrum, a_counts.size)
+
+
+def significant_peak(correlation: Floats, bin_ps: float, mean: float) -> CorrelationPeak | None:
+    """Merge bins in twos until one stands out. `mean` is the count a bin had before levelling."""
+    while correlation.size >= _MIN_BINS:
+        index = int(correlation.argmax())
+        height = float(correlation[index])
+        significance = height / max(float(correlation.std()), 1e-9)
+        if significance > PAPER_THRESHOLD:
+            # In nearly empty bins a Gaussian's six sigma is common.
+            poisson = correlation.size * poisson_tail(round(height + mean), mean)
+            wrong = max(wrong_peak_probability(significance, correlation.size), poisson)
+            if wrong < _MAX_WRONG_PEAK:
+                return CorrelationPeak(round((index + 0.5) * bin_ps), bin_ps, significance, wrong)
+        correlation, bin_ps, mean = correlation[0::2] + correlation[1::2], 2 * bin_ps, 2 * mean
+    return None
+
+
+def combine(coarse_ps: float, fine_ps: float, period_ps: float) -> int:
+    """The offset that a fine correlation gives modulo `period_ps`, taken nearest to the coarse one."""
+    return round(fine_ps + period_ps * round((coarse_ps - fine_ps) / period_ps))
+
+
+def offset_in(
+    window: Window, path: Path, span: Span, reach_ps: float, bin_ps: float, bins: int
+) -> CorrelationPeak | None:
+    """Correlate one span of A, corrected by `path`, with B. The peak is what `path` is off by."""
+    a_ps = path.to_b(window.a.between(span.start_ps, span.stop_ps))
+    if not a_ps.size:
+        return None
+    origin_ps = int(a_ps[0]) - math.ceil(reach_ps)
+    b_ps = window.b.between(origin_ps, int(a_ps[-1]) + math.ceil(reach_ps))
+    if not b_ps.size:
+        return None
+    correlation = cross_correlate(fold(a_ps, origin_ps, bin_ps, bins), fold(b_ps, origin_ps, bin_ps, bins))
+    covered_bins = min(bins, float(b_ps[-1] - b_ps[0]) / bin_ps + 1)
+    peak = significant_peak(correlation, bin_ps, a_ps.size * b_ps.size / covered_bins)
+    if peak is None:
+        return None
+    # A lag of k bins holds delays from k - 1 to k + 1, so its centre is half a bin before the bin's.
+    return attrs.evolve(peak, offset_ps=combine(0, peak.offset_ps - bin_ps / 2, bins * bin_ps))
+
+
+def through(path: Path, first: Span, early: CorrelationPeak, second: Span, late: CorrelationPeak) -> Path:
+    """Correct a path by the offsets left in two windows: their difference is the frequency."""
+    between = Span(first.middle_ps, second.middle_ps)
+    return path.moved(between, (early.offset_ps + late.offset_ps) / 2, (late.offset_ps - early.offset_ps) / 2)
+
+
+def iterate(
+    window: Window, path: Path, first: Span, second: Span, peak: CorrelationPeak
+) -> tuple[Path, float]:
+    """The appendix: correct, narrow the bins, repeat until they are sparse. Returns the last bin too."""
+    sparse_ps = 0.1e12 / max(window.a.per_s, window.b.per_s)
+    # A folded correlation is as significant as its number of bins allows, however narrow they are.
+    wanted = first.length_ps / peak.bin_ps * (3 * PAPER_THRESHOLD / peak.significance) ** 2
+    bins = min(MAX_BINS, max(4 * _MIN_BINS, 1 << int(wanted).bit_length()))
+    bin_ps = peak.bin_ps
+    while bin_ps > sparse_ps:
+        early, late = (
+            offset_in(window, path, span, bin_ps, bin_ps / _NARROWING, bins) for span in (first, second)
+        )
+        if not early or not late or max(abs(early.offset_ps), abs(late.offset_ps)) > 4 * bin_ps:
+            break
+        reached_ps = max(early.bin_ps, late.bin_ps)
+        if reached_ps >= bin_ps:
+            break
+        path, bin_ps = through(path, first, early, second, late), reached_ps
+    return path, bin_ps
+
+
+def cleaned(candidates: Corridor, tolerance_ps: float) -> Corridor:
+    """Keep the coincidences whose delay agrees with a neighbour's: accidentals seldom do."""
+    order = np.argsort(candidates.t_a_ps, kind="stable")
+    agrees = np.abs(np.diff(candidates.delay_ps[order])) <= tolerance_ps
+    kept = order[np.append(agrees, False) | np.append(False, agrees)] if order.size else order
+    return attrs.evolve(candidates, t_a_ps=candidates.t_a_ps[kept], delay_ps=candidates.delay_ps[kept])
+
+
+def sparse_fit(window: Window, path: Path, span: Span, bin_ps: float) -> tuple[Path, float] | None:
+    """Pair single clicks, clean the list and fit a line. Returns the scatter about it too."""
+    near = cleaned(corridor(window, path, span, 1.5 * bin_ps, holdout=False), bin_ps / 64)
+    x, delays_ps = near.x, near.delay_ps
+    kept = np.ones(x.size, bool)
+    # A few accidentals survive the cleaning, so the worst fifth of the points is shed until half is left.
+    while kept.sum() >= 8 and np.ptp(x[kept]):
+        tilt_ps, shift_ps = np.polyfit(x[kept], delays_ps[kept], 1).tolist()
+        errors_ps = np.abs(delays_ps - shift_ps - tilt_ps * x)
+        if kept.sum() <= x.size / 2:
+            return path.moved(span, shift_ps, tilt_ps), 1.5 * float(np.median(errors_ps))
+        kept = errors_ps < np.quantile(errors_ps, 0.8 * kept.mean())
+    return None
