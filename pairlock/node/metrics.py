@@ -19,7 +19,7 @@ def render_metrics(status: Status) -> bytes:
     return generate_latest(registry)
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class _Snapshot:
     status: Status
 

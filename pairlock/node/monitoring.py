@@ -98,6 +98,8 @@ async def _serve(listener: trio.SocketListener, answer: _Answer) -> None:
         try:
             with trio.move_on_after(CLIENT_TIMEOUT_S), contextlib.suppress(trio.BrokenResourceError):
                 await answer(stream)
+        except Exception:
+            _log.exception("could not answer a monitoring client; the link is not affected")
         finally:
             stream.socket.close()
             seats.release()

@@ -163,8 +163,8 @@ def _pair_files(folder: RunFolder, session: int) -> Iterator[PairRecords]:
 
 
 def _on_clock_a(records: PairRecords, clock: Rows) -> Ints:
-    """Bob's node stores only Bob's times. The nearest row's offset places them well enough for a plot."""
+    """Bob's node stores only Bob's times."""
     if "t_a_ps" in (records.dtype.names or ()):
         return np.array(records["t_a_ps"])
-    rows = np.searchsorted(clock["t_a_ps"] + clock["offset_ps"], records["t_b_ps"]).clip(max=clock.size - 1)
-    return np.array(records["t_b_ps"] - clock["offset_ps"][rows])
+    offset_ps = np.interp(records["t_b_ps"], clock["t_a_ps"] + clock["offset_ps"], clock["offset_ps"])
+    return np.array(records["t_b_ps"] - np.rint(offset_ps).astype(np.int64))

@@ -1,0 +1,156 @@
+import base64
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import attrs
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import pairlock.report
+from pairlock.cli.report import command
+from pairlock.common.errors import InputError, PairlockError
+from pairlock.report import plot_search
+from pairlock.report import session as sessions
+from pairlock.report.page import render_page
+from pairlock.report.session import read_session
+from pairlock.report.stability import measure_stability
+from pairlock.report.verdict import judge
+from pairlock.report.wording import format_frequency, format_offset
+from pairlock.runfolder.layout import CLOCK_COLUMNS
+from pairlock.runfolder.pairs import pair_records
+from pairlock.runfolder.reader import RunFolder
+from pairlock.runfolder.writer import RunWriter
+from pairlock.sync.results import Locked, Searched, StateChanged
+from pairlock.sync.search.outcome import Refusal
+from pairlock.sync.states import State
+from tests.runfolder.samples import LOCK, ROW_PS, RUNG, pairs, row
+
+HOSTILE = "<script>alert(1)</script> $x^$"
+VERSION_1 = Path(__file__).parents[1] / "runfolder" / "version-1"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def write_run_with_an_outage(folder):
+    with RunWriter.create(folder) as writer:
+        writer.write(Locked(lock=LOCK))
+        for state, first, stop in (
+            (State.TRACK, 0, 101),
+            (State.HOLDOVER, 101, 124),
+            (State.TRACK, 124, 150),
+        ):
+            writer.write(StateChanged(state=state, reason=HOSTILE, t_a_ps=first * ROW_PS))
+            for number in range(first, stop):
+                writer.write(row(number, state, noise_ps=number * 37 % 11))
+        writer.write_pairs(pairs(0, 20_000))
+
+
+def test_the_page_is_complete_self_contained_and_keeps_text_as_text(tmp_path):
+    folder = tmp_path / "<b>run"
+    write_run_with_an_outage(folder)
+    assert CliRunner().invoke(command, [str(folder)]).exit_code == 0
+    page = Page((folder / "report.html").read_text())
+    for expected in ("lost the pairs once, tracking again", "5 s of 5.96 s", "20,000", HOSTILE, "<b>run"):
+        assert expected in page.text
+    assert not {"script", "b", "link", "a"} & {tag for tag, _ in page.tags}
+    images = {image["alt"]: image["src"] for tag, image in page.tags if tag == "img"}
+    assert list(images) == [
+        "States",
+        "The peak that gave the lock",
+        "Coincidence histogram",
+        "Pair residuals",
+        "Offset and frequency",
+        "Rates",
+        "Allan and time deviation",
+    ]
+    for source in images.values():
+        svg = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"))
+        assert ElementTree.fromstring(svg).tag.endswith("svg")
+
+
+def test_a_run_without_a_lock_says_why(tmp_path):
+    with RunWriter.create(tmp_path) as writer:
+        writer.write(Searched(rung=attrs.evolve(RUNG, weakest_pairs_per_s=float("inf"))))
+        writer.write(Refusal(reason="a comb with a period of 12.5 ns", peak=LOCK.peak))
+    text = Page(render_page(RunFolder(tmp_path))).text
+    assert re.search(r"No lock.*A comb with a period of 12.5 ns", text)
+
+
+def test_a_folder_of_version_1_is_reported_by_session():
+    folder = RunFolder(VERSION_1)
+    assert "This is session 1" in Page(render_page(folder)).text
+    first = read_session(folder, 0)
+    assert (first.pairs, first.locks, first.lock, judge(first).tone) == (2, 1, LOCK, "good")
+    with pytest.raises(InputError, match="has no session 7; it has 0, 1"):
+        read_session(folder, 7)
+
+
+def test_a_long_run_is_sampled_evenly(tmp_path, monkeypatch):
+    monkeypatch.setattr(sessions, "MAX_ROWS", 100)
+    monkeypatch.setattr(sessions, "MAX_PAIRS", 100)
+    with RunWriter.resume(tmp_path, side="b", max_bytes=10**6, pair_file_s=0) as writer:
+        for number in range(3000):
+            clock = row(number)
+            writer.write(clock)
+            t_b_ps = [clock.t_a_ps + clock.offset_ps]
+            writer.write_pairs(pair_records(index_a=[0], index_b=[0], t_b_ps=t_b_ps, residual_ps=[0]))
+            if number % 700 == 0:
+                writer.flush(number)
+    session = read_session(RunFolder(tmp_path), None)
+    assert (session.clock["t_a_ps"] // ROW_PS).tolist() == [*range(0, 3000, 32), 2999]
+    assert session.pair_t_a_ps.tolist() == list(range(0, 3000 * ROW_PS, 30 * ROW_PS))
+    assert session.pairs == 3000
+
+
+def test_deviations_match_white_frequency_noise_and_ignore_a_step_after_an_outage():
+    step_s, allan_at_1_s = 0.04, 1e-9
+    frequency = 1e-4 + np.random.default_rng(1).normal(0, allan_at_1_s / step_s**0.5, 30_000)
+    clock = np.zeros(frequency.size, CLOCK_COLUMNS)
+    clock["t_a_ps"] = 2**61 + np.arange(clock.size) * ROW_PS
+    clock["offset_ps"] = np.cumsum(frequency) * ROW_PS
+    clock["state"] = "track"
+    clock["state"][25_000:25_010] = "holdover"
+    clock["offset_ps"][25_005:] += 10**9
+    stability = measure_stability(clock)
+    assert stability.span_s == pytest.approx(1000, abs=0.1)
+    tau_s = stability.allan.tau_s
+    middle = (tau_s > 0.3) & (tau_s < 3)
+    assert stability.allan.value[middle] == pytest.approx(allan_at_1_s / tau_s[middle] ** 0.5, rel=0.1)
+    assert stability.time_s.value[middle] == pytest.approx(allan_at_1_s * (tau_s[middle] / 6) ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "rungs", "words"),
+    [(LOCK, [], "Locked on 200 ms"), (Refusal(reason="too dark $x^$"), [RUNG], "No lock: too dark $x^$")],
+)
+def test_a_search_is_drawn_whether_or_not_it_locked(tmp_path, outcome, rungs, words):
+    plot_search(outcome, rungs, tmp_path / "search.svg")
+    assert words in (tmp_path / "search.svg").read_text()
+
+
+def test_a_missing_extra_and_an_unknown_kind_of_file_are_named(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match=r"must end in one of \.png"):
+        plot_search(LOCK, [], tmp_path / "recording.a1")
+    monkeypatch.setattr(pairlock.report, "find_spec", lambda name: None)
+    with pytest.raises(PairlockError, match="needs the plot extra"):
+        plot_search(LOCK, [], tmp_path / "search.png")
+
+
+def test_estimates_keep_the_digits_that_their_uncertainty_supports():
+    assert format_offset(-(2**62) - 1, 25.0) == "-4611686.018 427 387 905 s ± 25 ps"
+    assert format_offset(120, None) == "+0.120 ns"
+    assert format_frequency(-1.652976e-4, 9e-11) == "-165.297600 ± 0.000090 ppm"
