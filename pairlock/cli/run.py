@@ -11,8 +11,7 @@ import click
 import trio
 
 from pairlock.cli.status_text import status_line
-from pairlock.common.errors import InputError, PairlockError
-from pairlock.crypto.keys import read_key
+from pairlock.common.errors import PairlockError
 from pairlock.node.config import SITE_NAMES, NodeConfig
 from pairlock.node.logs import start_logging
 from pairlock.node.monitoring import metrics_listeners, serve_metrics, serve_status
@@ -32,7 +31,7 @@ _log = logging.getLogger(__name__)
 def command(config: Path, log_format: Literal["text", "json"] | None) -> None:
     """Run the node that CONFIG describes, until its source ends or it is signalled.
 
-    SIGINT and SIGTERM stop it cleanly, and SIGHUP makes it read its key again.
+    SIGINT and SIGTERM stop it cleanly.
     Exits 3 if the source ended without a lock, and 4 if the peer refused it.
     """
     checked, warnings = preflight(config)
@@ -52,7 +51,7 @@ def command(config: Path, log_format: Literal["text", "json"] | None) -> None:
 async def _run(config: NodeConfig) -> None:
     folder = config.output.folder
     assert folder is not None
-    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+    with trio.open_signal_receiver(*_stop_signals()) as signals:
         async with (
             metrics_listeners(config.monitor.prometheus) as listeners,
             open_node(config) as node,
@@ -61,7 +60,7 @@ async def _run(config: NodeConfig) -> None:
             await services.start(serve_status, folder, node.status)
             for listener in listeners:
                 services.start_soon(serve_metrics, listener, node.status)
-            services.start_soon(_obey, signals, node, config)
+            services.start_soon(_obey, signals, node)
             services.start_soon(_report_now_and_then, node)
             _log.info("%s is running, and writes to %s", SITE_NAMES[config.side].title(), folder)
             await node.wait()
@@ -70,29 +69,19 @@ async def _run(config: NodeConfig) -> None:
     _log.info("stopped after %s events and %s pairs", f"{status.events:,}", f"{status.pairs:,}")
 
 
-async def _obey(signals: AsyncIterator[int], node: Node, config: NodeConfig) -> None:
-    is_stopping = False
-    async for number in signals:
-        if number == signal.SIGHUP:
-            _reload_key(node, config)
-        elif is_stopping:
-            # The run folder is made to survive this.
-            signal.signal(number, signal.SIG_DFL)
-            signal.raise_signal(number)
-        else:
-            _log.info("stopping on %s; a second one stops at once", signal.Signals(number).name)
-            is_stopping = True
-            node.stop()
+def _stop_signals() -> list[signal.Signals]:
+    """A closed terminal stops the node cleanly too, unless it was started under nohup."""
+    survives_hangup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([] if survives_hangup else [signal.SIGHUP])]
 
 
-def _reload_key(node: Node, config: NodeConfig) -> None:
-    assert config.link.key is not None
-    try:
-        node.replace_key(read_key(config.link.key))
-    except InputError as error:
-        _log.warning("keeping the present key: %s", error)
-    else:
-        _log.info("read the key again from %s", config.link.key)
+async def _obey(signals: AsyncIterator[int], node: Node) -> None:
+    _log.info("stopping on %s; a second signal stops at once", signal.Signals(await anext(signals)).name)
+    node.stop()
+    number = await anext(signals)
+    # The run folder is made to survive this.
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 async def _report_now_and_then(node: Node) -> None:

@@ -21,7 +21,7 @@ def status_rows(status: Status) -> list[tuple[str, str]]:
         ("pairs", _pairs(status)),
         ("peak", _peak(status)),
         ("link", _link(status)),
-        ("queues", ", ".join(f"{name} {fill:.0%}" for name, fill in status.queues.items()) or _UNKNOWN),
+        ("queues", _queues(status)),
         ("dropped", _counts(status.dropped) or "nothing"),
         ("faults", _counts(status.faults)),
         ("disk", status.disk_fault),
@@ -96,6 +96,12 @@ def _link(status: Status) -> str:
         parts.append(f"round trip {format_duration(link.round_trip_s * 1e12, 2)}")
     counts = _counts({"reconnections": link.reconnections, "rejected clients": link.rejected_clients})
     return ", ".join(filter(None, [*parts, counts]))
+
+
+def _queues(status: Status) -> str:
+    fullest_first = sorted(status.queues.items(), key=lambda queue: -queue[1])
+    used = [f"{name.replace('_', ' ')} {fill:.0%}" for name, fill in fullest_first if fill >= 0.01]
+    return ", ".join(used) or "all under 1%"
 
 
 def _search(status: Status) -> str | None:

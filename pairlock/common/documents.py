@@ -28,6 +28,8 @@ _ENCODING_BY_MARK = {
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SYNTAX_ADVICE = {
+    "[\u00a0\u200b\u202f\ufeff]": "the line holds a non-breaking or invisible space; type it again",
+    "^```": "remove the ``` lines around the text",
     "[\u201c\u201d\u201e\u2018\u2019]": 'use straight quotes (")',
     r'"[^"]*\\': "write a path with / or in 'single quotes'",
     r"=\s*[+-]?\d+,\d": "write a number with a decimal point",
@@ -139,7 +141,7 @@ def _syntax_error(path: Path, lines: list[str], message: str) -> InputError:
     cause, _, place = message.rpartition(" (at ")
     found = re.match(r"line (\d+)", place)
     number = int(found[1]) if found else len(lines)
-    line = lines[number - 1].strip()
+    line = lines[number - 1].strip(" \t")
     if cause.startswith(("Cannot overwrite", "Cannot declare")):
         advice = "; it is given twice"
     else:

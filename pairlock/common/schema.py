@@ -105,7 +105,7 @@ class Builder:
         for key in value:
             if key not in known:
                 raise Misfit((*keys, key), f"is not a known key; {self._advice(key, known)}")
-        arguments = {}
+        arguments: dict[Any, Any] = {}
         for field, hint in _fields(cls):
             key = key_of(field.name)
             if inline := _inline_class(hint):

@@ -121,6 +121,7 @@ def test_a_code_page_is_harmless_in_a_comment_and_never_guessed_in_a_value(load)
         ("count = 500ms", "line 2: count is not valid TOML.* in quotes"),
         ("file = \u201cin\u201d", "use straight quotes"),
         ('file = "C:\\Users\\in"', "single quotes"),
+        ("count =\u00a01", "non-breaking"),
         ('name = "again"', "line 2: .* given twice"),
         pytest.param("count = " + "[" * 2000 + "]" * 2000, "nested more than 16", id="deep list"),
         pytest.param("count = " + "[" * 20 + "]" * 20, "nested more than 16", id="fairly deep list"),
