@@ -1,1 +1,64 @@
-"""Synchronize two time taggers from correlated photon pairs alone."""
+"""Synchronize two time taggers from correlated photon pairs alone.
+
+The names here are imported on first use, so that a command pays only for what it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pairlock.common.errors import InputError, LinkError, NoLockError, PairlockError
+    from pairlock.offline.arrays import find
+    from pairlock.sync.model import ClockModel
+    from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Searched, StateChanged
+    from pairlock.sync.search.outcome import Lock, Refusal
+    from pairlock.sync.settings import Settings
+    from pairlock.sync.states import State
+    from pairlock.sync.synchronizer import Synchronizer
+    from pairlock.sync.work import Work
+
+__all__ = [
+    "ClockModel",
+    "ClockRow",
+    "Dropped",
+    "InputError",
+    "LinkError",
+    "Lock",
+    "Locked",
+    "NoLockError",
+    "PairlockError",
+    "Pairs",
+    "Refusal",
+    "Searched",
+    "Settings",
+    "State",
+    "StateChanged",
+    "Synchronizer",
+    "Work",
+    "find",
+]
+
+_HOMES = {
+    "common.errors": ("InputError", "LinkError", "NoLockError", "PairlockError"),
+    "offline.arrays": ("find",),
+    "sync.model": ("ClockModel",),
+    "sync.results": ("ClockRow", "Dropped", "Locked", "Pairs", "Searched", "StateChanged"),
+    "sync.search.outcome": ("Lock", "Refusal"),
+    "sync.settings": ("Settings",),
+    "sync.states": ("State",),
+    "sync.synchronizer": ("Synchronizer",),
+    "sync.work": ("Work",),
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"pairlock.{home}"), name)
+        raise AttributeError(f"module 'pairlock' has no attribute {name!r}")

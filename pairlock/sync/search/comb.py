@@ -6,11 +6,12 @@ import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
 from pairlock.sync.search.clicks import Clicks
-from pairlock.sync.search.corridor import near
+from pairlock.sync.search.corridor import highest_window, near
 
 _MAX_FFT = 2**23
 _MARGIN = 14.0  # A line counts when noise would match it about once in e^14 spectra.
-_RIVAL_LAGS = 12
+_RIVAL_LAGS = 8
+_MAX_NEIGHBOURS = 64
 _MAX_EVENTS = 4000
 _SHORT_REACH_PS = 20_000_000
 _SHORT_BIN_PS = 100
@@ -69,27 +70,46 @@ def _tick_ps(times_ps: Ints) -> float:
 def comb_lags_ps(t_a_ps: Ints, shortest_period_ps: float, width_ps: float) -> list[int]:
     """Lags at which a peak would repeat if its coincidences, at these times, came from periodic light.
 
-    Two such coincidences lie a whole number of periods apart, whatever the period is. Empty when the
-    times show no period longer than `shortest_period_ps`.
+    Two such coincidences lie a whole number of periods apart, whatever the period is, so the lags are
+    gaps between them. The choice only has to avoid the coincidences that are there by chance.
     """
-    if t_a_ps.size < 8:
-        return []
-    since_ps = t_a_ps - t_a_ps.min()
+    since_ps = np.sort(t_a_ps - t_a_ps.min()) if t_a_ps.size else t_a_ps
+    least_ps = shortest_period_ps / 2
+    # The first two also catch a beacon whose period wanders; the last, one that is lost among accidentals.
+    lags_ps = _short_gaps_ps(since_ps, least_ps, width_ps, 2) + _repeated_gap_ps(since_ps, least_ps, width_ps)
+    in_step_ps = _on_a_line(since_ps, shortest_period_ps, width_ps)
+    return sorted({*lags_ps, *_short_gaps_ps(in_step_ps, least_ps, width_ps, _RIVAL_LAGS)})
+
+
+def _short_gaps_ps(since_ps: Ints, least_ps: float, width_ps: float, most: int) -> list[int]:
+    """Some of the shorter gaps, which suffer least from fading and from the ends of the data."""
+    gaps_ps = np.sort(np.diff(since_ps))
+    gaps_ps = gaps_ps[gaps_ps > least_ps]
+    chosen_ps = gaps_ps[np.linspace(0, gaps_ps.size // 2, most).astype(np.int64)] if gaps_ps.size else gaps_ps
+    return [int(gap_ps) for gap_ps in chosen_ps[np.diff(chosen_ps, prepend=-1e18) > 2 * width_ps]]
+
+
+def _repeated_gap_ps(since_ps: Ints, least_ps: float, width_ps: float) -> list[int]:
+    """The gap, between any two events not far apart, that occurs most often."""
+    since_ps = since_ps[:_MAX_EVENTS]
+    neighbours = range(1, min(since_ps.size, _MAX_NEIGHBOURS))
+    gaps_ps = np.concatenate([since_ps[:0], *(since_ps[step:] - since_ps[:-step] for step in neighbours)])
+    count, gap_ps = highest_window(gaps_ps[gaps_ps > least_ps], 2 * width_ps)
+    return [round(gap_ps)] if count > 3 else []
+
+
+def _on_a_line(since_ps: Ints, shortest_period_ps: float, width_ps: float) -> Ints:
+    """The events that keep step with the strongest spectral line of their times, if there is one."""
     bin_ps = shortest_period_ps / 4
     since_ps = since_ps[since_ps < bin_ps * _MAX_FFT / 2]
+    if since_ps.size < 8:
+        return since_ps[:0]
     size = _fft_size(since_ps, bin_ps)
     # Every longer period has a harmonic in this octave, and fading has nothing there.
     octave = _power(since_ps, bin_ps, size)[size // 8 : size // 4 + 1]
     if octave.max() < math.log(size) + _MARGIN / 2:
-        return []
-    per_ps = (size // 8 + int(octave.argmax())) / (size * bin_ps)
-    in_step = since_ps[_in_step(since_ps, per_ps, width_ps)]
-    gaps_ps = np.sort(np.diff(np.sort(in_step)))
-    gaps_ps = gaps_ps[gaps_ps > shortest_period_ps / 2]
-    distinct = gaps_ps[np.diff(gaps_ps, prepend=-1e18) > 2 * width_ps]
-    # The short gaps suffer least from fading and from the ends of the data. The usual ones are surest.
-    usual = gaps_ps[: gaps_ps.size // 2 + 1][:: gaps_ps.size // _RIVAL_LAGS + 1]
-    return sorted({*distinct[: _RIVAL_LAGS // 2].tolist(), *usual.tolist()})
+        return since_ps[:0]
+    return since_ps[_in_step(since_ps, (size // 8 + int(octave.argmax())) / (size * bin_ps), width_ps)]
 
 
 def _in_step(since_ps: Ints, per_ps: float, width_ps: float) -> Ints:

@@ -9,7 +9,7 @@ from pairlock.common.arrays import Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.search.clicks import Span, Window
 from pairlock.sync.search.comb import comb_lags_ps, lowest_period_ps
-from pairlock.sync.search.corridor import Corridor, corridor
+from pairlock.sync.search.corridor import Corridor, corridor, highest_window
 from pairlock.sync.search.sharpen import Ridge
 from pairlock.sync.search.statistics import binomial_tail, largest_excess
 
@@ -111,16 +111,6 @@ def weigh(window: Window, ridge: Ridge, selection: Selection | None) -> Evidence
         against_rival=binomial_tail(unexplained, max(unexplained, 0) + rival, 0.5),
         period_ps=period_ps,
     )
-
-
-def highest_window(delays_ps: Ints, width_ps: float) -> tuple[int, float]:
-    """The most delays that any window of this width holds, and that window's centre."""
-    if not delays_ps.size:
-        return 0, 0.0
-    ordered = np.sort(delays_ps)
-    counts = np.searchsorted(ordered, ordered + int(width_ps), side="right") - np.arange(ordered.size)
-    first = int(counts.argmax())
-    return int(counts[first]), float(ordered[first : first + counts[first]].mean())
 
 
 def _one_a_slot(near: Corridor, width_ps: float) -> Ints:

@@ -92,3 +92,13 @@ def near(few_ps: Ints, many_ps: Ints, reach_ps: int) -> tuple[Ints, Ints]:
     counts = np.searchsorted(many_ps, few_ps[hit] + reach_ps, side="right") - first
     starts = np.cumsum(counts) - counts
     return np.repeat(hit, counts), np.arange(counts.sum()) + np.repeat(first - starts, counts)
+
+
+def highest_window(delays_ps: Ints, width_ps: float) -> tuple[int, float]:
+    """The most delays that any window of this width holds, and that window's centre."""
+    if not delays_ps.size:
+        return 0, 0.0
+    ordered = np.sort(delays_ps)
+    counts = np.searchsorted(ordered, ordered + int(width_ps), side="right") - np.arange(ordered.size)
+    first = int(counts.argmax())
+    return int(counts[first]), float(ordered[first : first + counts[first]].mean())

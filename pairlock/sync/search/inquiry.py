@@ -9,7 +9,7 @@ from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import confirm
 from pairlock.sync.search.clicks import Span, Window
 from pairlock.sync.search.confirm import MAX_FALSE_ALARM, MAX_WIDTH_PS, Evidence, Selection
-from pairlock.sync.search.corridor import Path, corridor
+from pairlock.sync.search.corridor import Path, corridor, highest_window
 from pairlock.sync.search.crew import Crew
 from pairlock.sync.search.fit import Fit, fit_ridge, histogram, whole_peak
 from pairlock.sync.search.outcome import Lock, Peak
@@ -126,8 +126,8 @@ class Inquiry:
         if ridge.span.length_ps > affordable_ps(window, reach_ps):
             return ridge
         delays_ps = corridor(window, ridge.path, ridge.span, reach_ps, holdout=False).delay_ps
-        height, shift_ps = confirm.highest_window(delays_ps, ridge.width_ps)
-        own = confirm.highest_window(delays_ps[abs(delays_ps) < 2 * ridge.width_ps], ridge.width_ps)[0]
+        height, shift_ps = highest_window(delays_ps, ridge.width_ps)
+        own = highest_window(delays_ps[abs(delays_ps) < 2 * ridge.width_ps], ridge.width_ps)[0]
         return attrs.evolve(ridge, path=ridge.path.moved(ridge.span, shift_ps)) if height > own else ridge
 
     def _note_rejection(self, window: Window, ridge: Ridge, evidence: Evidence) -> None:
@@ -199,17 +199,12 @@ def _grown(window: Window, ridge: Ridge) -> Ridge | None:
 
 
 def _with_wander(fit: Fit, inner: Fit) -> Fit:
-    """Widen the sigmas by as much as the middle half disagrees with the whole, beyond its own noise."""
+    """Widen the sigmas by as much as the middle half disagrees with the whole."""
     middle = inner.path.at(fit.path.t_ref_ps)
-
-    def widened(sigma: float, difference: float, inner_sigma: float) -> float:
-        return math.sqrt(sigma**2 + 2 * max(0.0, difference**2 - inner_sigma**2))
-
-    offset_ps, frequency = middle.offset_ps - fit.path.offset_ps, middle.frequency - fit.path.frequency
     return attrs.evolve(
         fit,
-        sigma_offset_ps=widened(fit.sigma_offset_ps, offset_ps, inner.sigma_offset_ps),
-        sigma_frequency=widened(fit.sigma_frequency, frequency, inner.sigma_frequency),
+        sigma_offset_ps=math.hypot(fit.sigma_offset_ps, middle.offset_ps - fit.path.offset_ps),
+        sigma_frequency=math.hypot(fit.sigma_frequency, 1.5 * (middle.frequency - fit.path.frequency)),
     )
 
 

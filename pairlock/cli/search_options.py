@@ -1,0 +1,109 @@
+"""The flags that bound a search, for `find` and `track`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, get_args
+
+import click
+
+from pairlock.common.errors import InputError
+from pairlock.common.schema import FieldError
+from pairlock.common.units import format_duration, format_ratio, parse_duration_ps, parse_ratio
+from pairlock.offline.acquire import DEFAULT_TIMEOUT_S
+from pairlock.sync.settings import Method, Settings
+
+_Command = Callable[..., Any]
+_DEFAULTS = Settings()
+
+
+class Quantity(click.ParamType):
+    """A value with its unit."""
+
+    def __init__(self, name: str, parse: Callable[[str], float]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            return self._parse(value)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _parse_seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = parse_duration_ps(text) / 1e12
+    if math.isnan(seconds) or seconds <= 0:
+        raise InputError(f"{text!r} is not a number of seconds above 0")
+    return seconds
+
+
+DURATION = Quantity("time", parse_duration_ps)
+
+_FLAGS = [
+    click.option(
+        "--offset",
+        "offset_ps",
+        type=DURATION,
+        default="0s",
+        help="B's clock less A's, roughly, if they are further apart than --max-offset.",
+    ),
+    click.option(
+        "--max-offset",
+        "max_offset_ps",
+        type=DURATION,
+        default=format_duration(_DEFAULTS.max_offset_ps).replace(" ", ""),
+        show_default=True,
+        help="How far the offset may be from that.",
+    ),
+    click.option(
+        "--max-frequency",
+        type=Quantity("ratio", parse_ratio),
+        default=format_ratio(_DEFAULTS.max_frequency).replace(" ", ""),
+        show_default=True,
+        help="How far the clocks' rates may differ.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(get_args(Method)),
+        default=_DEFAULTS.method,
+        show_default=True,
+        help="'paper' stops at the single correlation, for comparison.",
+    ),
+    click.option("--threads", type=int, help="For the search. By default one a core, up to four."),
+    click.option(
+        "--timeout",
+        "timeout_s",
+        type=Quantity("seconds", _parse_seconds),
+        default=f"{DEFAULT_TIMEOUT_S:g}",
+        show_default=True,
+        help="Give up if there is no lock after this long.",
+    ),
+]
+
+
+def usage_error(error: FieldError) -> click.BadParameter:
+    """A refused setting, under the name of its flag."""
+    return click.BadParameter(
+        error.cause, param_hint=f"'--{error.field.removesuffix('_ps').replace('_', '-')}'"
+    )
+
+
+def search_options(command: _Command) -> _Command:
+    """Give a command the flags, and pass it `settings` and `timeout_s`."""
+
+    @functools.wraps(command)
+    def with_settings(**arguments: Any) -> Any:
+        keys = ("offset_ps", "max_offset_ps", "max_frequency", "method", "threads")
+        try:
+            settings = Settings(**{key: arguments.pop(key) for key in keys})
+        except FieldError as error:
+            raise usage_error(error) from None
+        return command(settings=settings, **arguments)
+
+    decorated: _Command = with_settings
+    for flag in reversed(_FLAGS):
+        decorated = flag(decorated)
+    return decorated

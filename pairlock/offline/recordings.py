@@ -1,0 +1,75 @@
+"""Two recordings, placed on a common stretch of time."""
+
+from collections.abc import Iterator
+
+import attrs
+
+from pairlock.common.units import format_duration
+from pairlock.sync.placement import Placement, wraps_apart_ps
+from pairlock.sync.search.outcome import Refusal
+from pairlock.sync.settings import Settings, Side
+from pairlock.timetags.block import EventBlock
+from pairlock.timetags.recording import Recording
+
+_MAX_HELD_EVENTS = 20_000_000  # Read ahead from a pipe, which cannot be read twice.
+
+
+class RecordingPair:
+    """Reads two recordings for the synchronizer, and says where it should search.
+
+    If one tagger's counter wrapped just before its recording began, that side's times are moved on by
+    a period, as they would have been had it begun a little earlier.
+    """
+
+    def __init__(self, a: Recording, b: Recording, settings: Settings) -> None:
+        self._recordings: dict[Side, Recording] = {"a": a, "b": b}
+        self._read_ahead: dict[Side, Iterator[EventBlock]] = {}
+        period_ps = a.wrap_period_ps if a.wrap_period_ps == b.wrap_period_ps else None
+        wraps_ps = wraps_apart_ps(a.first_ps, b.first_ps, period_ps, settings.offset_ps)
+        self.shift_ps: dict[Side, int] = {"a": max(wraps_ps, 0), "b": max(-wraps_ps, 0)}
+        self._placement = Placement.of(
+            a.first_ps + self.shift_ps["a"], b.first_ps + self.shift_ps["b"], settings
+        )
+        self.settings = settings
+        self.note: str | None = None
+        """Set if the starts were aligned, which the user must be told."""
+        if (test := self._placement.overlap_test) and not self._reaches(*test):
+            # Recordings that share no time are not known to be a wrap apart either.
+            self.shift_ps = {"a": 0, "b": 0}
+            placement = Placement.of(a.first_ps, b.first_ps, settings)
+            self.settings = attrs.evolve(settings, offset_ps=placement.starts_offset_ps)
+            self.note = placement.aligned_note
+
+    def blocks(self, side: Side) -> Iterator[EventBlock]:
+        shift_ps = self.shift_ps[side]
+        for block in self._read_ahead.pop(side, self._recordings[side]):
+            if shift_ps:
+                block = attrs.evolve(
+                    block, times_ps=block.times_ps + shift_ps, complete_ps=block.complete_ps + shift_ps
+                )
+            yield block
+
+    def advised(self, refusal: Refusal) -> Refusal:
+        """The refusal, with what the recordings' starts suggest."""
+        if self.note or not self._placement.overlap_test:
+            return refusal
+        apart = format_duration(self._placement.starts_offset_ps, 6).replace(" ", "")
+        return attrs.evolve(
+            refusal, reason=f"{refusal.reason} If both recordings began together, try --offset={apart}."
+        )
+
+    def _reaches(self, side: Side, t_ps: int) -> bool:
+        recording = self._recordings[side]
+        t_ps -= self.shift_ps[side]
+        if recording.share_read is not None:
+            return any(block.complete_ps >= t_ps for block in recording)
+        held: list[EventBlock] = []
+        rest = iter(recording)
+        self._read_ahead[side] = (block for blocks in (held, rest) for block in blocks)
+        for block in rest:
+            held.append(block)
+            if block.complete_ps >= t_ps:
+                return True
+            if block.first_index > _MAX_HELD_EVENTS:
+                break
+        return False
