@@ -281,7 +281,7 @@ class Synchronizer:
         if self._a.ended and self._a.complete_ps is not None:
             ends_ps.append(self._a.complete_ps + 1)
         if self._b.ended and self._b.complete_ps is not None:
-            reach_ps = round(self._follower.reach_ps) if self._follower else 0
+            reach_ps = self._follower.reach_ps if self._follower else 0
             ends_ps.append(model.b_to_a(self._b.complete_ps) + reach_ps + 1)
         return min(ends_ps, default=None)
 

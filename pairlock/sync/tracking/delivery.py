@@ -88,7 +88,7 @@ class Delivery:
         reach_ps = min(self._recent[-1].shape.reach_ps, *(each.stretch.step.gate_ps for each in self._recent))
         residual_ps = np.concatenate([each.residual_ps for each in self._recent])
         counts, edges_ps = np.histogram(residual_ps, _HISTOGRAM_BINS, (-reach_ps, reach_ps))
-        floor = sum(float(each.stretch.accidentals_per_ps.sum()) for each in self._recent)
+        floor = sum(float(each.stretch.predicted_per_ps.sum()) for each in self._recent)
         return Peak(
             delay_ps=(edges_ps[1:] + edges_ps[:-1]) / 2,
             counts=counts.astype(np.int64),

@@ -10,7 +10,7 @@ import math
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Bools, Floats, Ints
+from pairlock.common.arrays import Bools, Floats
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
@@ -23,15 +23,16 @@ from pairlock.sync.tracking.shape import PeakShape
 from pairlock.sync.tracking.shape_learner import ShapeLearner
 from pairlock.sync.tracking.smoother import Smoother
 from pairlock.sync.tracking.stretch import Step, Stretch
+from pairlock.sync.tracking.window import Window
 
-_SHORTEST_STEP_S = 1e-3
-_MAX_STEP_EVENTS = 2_000_000
+_SHORTEST_STEP_S, _LONGEST_STEP_S = 1e-3, 2.0
+_MAX_STEP_EVENTS, _MAX_WINDOW_EVENTS = 2_000_000, 12_000_000
 _MAX_STEP_CANDIDATES = 500_000
-_MIN_CELLS, _MAX_CELLS, _MAX_WINDOW_CELLS = 3, 24, 200
+_MIN_CELLS, _MAX_CELLS, _MAX_WINDOW_CELLS = 4, 24, 200
 _CELLS_PER_AVERAGING_TIME = 1.5
 _LOOKAHEAD_AVERAGING_TIMES = 4.0
 _GATE_SIGMAS = 5.0
-_MAX_ROUNDS = 12
+_ROUNDING_PS = 3
 _PATIENCE_PS = PS_PER_S // 4
 _LONGEST_DOUBT_S = 10.0
 
@@ -59,70 +60,65 @@ class Follower:
     def __init__(self, lock: Lock, settings: Settings, tick_ps: int) -> None:
         """Start forwards from the lock's reference time. `tick_ps` is the taggers' common resolution."""
         self._settings = settings
-        self._period_ps = lock.period_ps
+        self._period_ps = lock.period_ps or math.inf
         # A shape finer than the taggers' steps would follow the steps and not the light.
-        self._peak = ShapeLearner(lock.peak_sigma_ps, 0.4 * tick_ps, (lock.period_ps or math.inf) / 2)
+        self._peak = ShapeLearner(lock.peak_sigma_ps, 0.4 * tick_ps, self._period_ps / 2)
         span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, _SHORTEST_STEP_S)
-        model = _loosened(lock, span_s, self.shape.rms_ps)
-        self._bank = NoiseBank(model, span_s, self.shape.rms_ps)
         self._presence = Presence(
             lock.pairs_per_s,
             patience_ps=min(_PATIENCE_PS, settings.lag_ps // 2),
             longest_doubt_s=max(_LONGEST_DOUBT_S, span_s),
         )
-        self.latest: Stretch | None = None
-        self._begin(model, +1)
+        self._latest: Stretch | None = None
+        self._begin(
+            NoiseBank.from_fit(_loosened(lock, span_s, self._shape.rms_ps), span_s, self._shape.rms_ps)
+        )
 
     @property
-    def shape(self) -> PeakShape:
-        return self._peak.shape
+    def settled_ps(self) -> int:
+        return self._window.start_ps
 
     @property
-    def window_ps(self) -> float:
-        return float(self._settings.window_ps or self.shape.window_ps)
-
-    @property
-    def reach_ps(self) -> float:
+    def reach_ps(self) -> int:
         """How far from the true offset a candidate can be of use."""
-        return max(self._peak.reach_ps, (self._settings.window_ps or 0) / 2)
+        return math.ceil(max(self._peak.reach_ps, (self._settings.window_ps or 0) / 2))
 
     def turn(self, *, to_deliver: bool = False) -> None:
         """Go back the way that we came, with all that was learned."""
         self._peak.settling = not to_deliver
         covariance = (_TURNING_INFLATION * np.array(self.model.covariance)).tolist()
-        self._begin(attrs.evolve(self.model, covariance=tuple(map(tuple, covariance))), -self._direction)
+        model = attrs.evolve(self.model, covariance=tuple(map(tuple, covariance)))
+        self._begin(self._window.bank.restarted(model, -self._direction))
 
     def advance(self, a: EventBuffer, b: EventBuffer, limit_ps: int | None = None) -> list[Settled]:
         """Take `next_step`. At `limit_ps`, or if the pairs vanish, settle everything and stop."""
         step = self.next_step
-        last = limit_ps is not None and self._beyond(step.stop_ps, limit_ps) >= 0
-        if limit_ps is not None and last:
-            step = attrs.evolve(step, stop_ps=limit_ps)
+        if limit_ps is not None and self._beyond(step.stop_ps, limit_ps) >= 0:
+            step, self.stopped = attrs.evolve(step, stop_ps=limit_ps), True
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
-            coincidences_ps = self._count(stretch)
-            if self._presence.lost_in(
-                step.start_ps, step.stop_ps, coincidences_ps, stretch.accidentals_per_s
-            ):
+            if self._presence.lost_in(stretch):
                 self.loss = "the pairs vanished"
             elif self.model.sigma_ps() > self._max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"
-        self.stopped = last or self.loss is not None
-        if not self.stopped:
+        if not (self.stopped or self.loss):
             self.next_step = self._plan()
             return self._settle(self._ripe_count())
+        self.stopped = True
         if self.loss or self._presence.dark:
             self._cut_back(self._presence.last_lit_ps, a, b)
-        return self._settle(len(self._window))
+        return self._settle(len(self._window.stretches))
 
-    def _begin(self, model: ClockModel, direction: int) -> None:
-        self._direction = direction
-        self._bank.restart(model, direction)
-        self._presence.restart(model.t_ref_ps)
-        self._window: list[Stretch] = []
-        self.model = self._bank.belief.model()
+    @property
+    def _shape(self) -> PeakShape:
+        return self._peak.shape
+
+    def _begin(self, bank: NoiseBank) -> None:
+        self._direction = bank.direction
+        self._window = Window(bank)
+        self._presence.restart(bank.t_ps)
+        self.model = self._window.model()
         """The causal estimate, at the far end of the last step."""
-        self.settled_ps = model.t_ref_ps
         self.stopped = False
         self.loss: str | None = None
         self.next_step = self._plan()
@@ -132,19 +128,23 @@ class Follower:
 
     def _plan(self) -> Step:
         """The longest step at whose end the prediction is still about as narrow as the peak."""
-        shape, model, latest = self.shape, self.model, self.latest
-        averaging_s = self._averaging_time_s()
+        model, averaging_s = self.model, self._averaging_time_s()
         seconds = min(
-            self._settings.lag_ps / 2 / PS_PER_S, _MAX_CELLS / _CELLS_PER_AVERAGING_TIME * averaging_s
+            self._settings.lag_ps / 2 / PS_PER_S,
+            _LONGEST_STEP_S,
+            _MAX_CELLS / _CELLS_PER_AVERAGING_TIME * averaging_s,
         )
-        if latest:
+        if latest := self._latest:
             seconds = min(
                 seconds,
-                _MAX_STEP_EVENTS / (latest.singles_a_per_s + latest.singles_b_per_s + 1),
+                min(_MAX_STEP_EVENTS, self._settings.buffer_events / 4)
+                / (latest.events + 1)
+                * latest.seconds,
                 _MAX_STEP_CANDIDATES * latest.seconds / (latest.t_a_ps.size + 1),
             )
-        allowed_ps = min(_STEP_UNCERTAINTY * shape.rms_ps, (self._period_ps or math.inf) / 12)
-        allowed_ps = max(allowed_ps, 1.5 * model.sigma_ps())
+        allowed_ps = max(
+            min(_STEP_UNCERTAINTY * self._shape.rms_ps, self._period_ps / 12), 1.5 * model.sigma_ps()
+        )
         while True:
             seconds = max(seconds, _SHORTEST_STEP_S)
             stop_ps = model.t_ref_ps + self._direction * int(seconds * PS_PER_S)
@@ -158,154 +158,83 @@ class Follower:
             stop_ps=stop_ps,
             cells=min(max(cells, _MIN_CELLS), _MAX_CELLS),
             model=model,
-            gate_ps=math.ceil(self.reach_ps + _GATE_SIGMAS * sigma_ps) + 2,
+            gate_ps=self.reach_ps + math.ceil(_GATE_SIGMAS * sigma_ps) + _ROUNDING_PS,
         )
 
     def _averaging_time_s(self) -> float:
-        return self._bank.averaging_time_s(self._presence.pairs_per_s / self.shape.core_ps**2)
+        return self._window.bank.averaging_time_s(self._presence.pairs_per_s / self._shape.core_ps**2)
 
     def _max_sigma_ps(self, stretch: Stretch) -> float:
         """Past this the gate would fill with accidentals, or reach a pulsed source's next tooth."""
         spacing_ps = PS_PER_S / (max(stretch.singles_a_per_s, stretch.singles_b_per_s) + 1)
-        crowded_ps = max(MAX_PARTNERS * spacing_ps / (8 * _GATE_SIGMAS), self.shape.rms_ps)
-        return min(_MAX_UNCERTAINTY * self.shape.rms_ps, crowded_ps, (self._period_ps or math.inf) / 8)
+        crowded_ps = max(MAX_PARTNERS * spacing_ps / (8 * _GATE_SIGMAS), self._shape.rms_ps)
+        return min(_MAX_UNCERTAINTY * self._shape.rms_ps, crowded_ps, self._period_ps / 8)
 
     def _take(self, step: Step, a: EventBuffer, b: EventBuffer) -> Stretch:
-        """Add a stretch to the window and fit it: against a blurred peak first, then ever sharper ones."""
-        stretch = self.latest = Stretch(step, a, b, self._period_ps)
-        self._window.append(stretch)
-        self._lay_path()
-        shape, sharp = self.shape, self.shape.profile()
-        own = slice(-1 - step.cells, -1)
-        blur_ps2 = float(self._path.variances()[-1])
-        for _ in range(_MAX_ROUNDS):
-            self._measure(stretch, blur_ps2)
-            moved_ps = self._solve()[own]
-            if shape.profile(blur_ps2) is not sharp:
-                blur_ps2 = min(blur_ps2 / 4, self._mean_variance(stretch, self._path.variances()[own]))
-            elif np.abs(moved_ps).max() < shape.core_ps / 3:
-                break
-        self.model = self._path.belief(step.stop_ps).model()
-        return stretch
-
-    def _lay_path(self) -> None:
-        ends_ps = [self.settled_ps], [self._window[-1].step.stop_ps]
-        nodes_ps = np.concatenate([ends_ps[0], *(each.centres_ps for each in self._window), ends_ps[1]])
-        self._path = Smoother(self._bank.belief, nodes_ps)
-        self._solve()
-
-    def _solve(self) -> Floats:
-        base_ps = self._path.prior.base_ps
-        offsets_ps = [each.offsets_ps + (each.base_ps - base_ps) for each in self._window]
-        weights = [each.weights for each in self._window]
-        return self._path.solve(np.concatenate([[0], *offsets_ps, [0]]), np.concatenate([[0], *weights, [0]]))
-
-    def _measure(self, stretch: Stretch, blur_ps2: float = 0.0) -> None:
-        profile = self.shape.profile(blur_ps2)
-        stretch.measure(
-            self._path,
-            profile,
+        stretch = self._latest = Stretch(
+            step,
+            a,
+            b,
             usual_per_s=self._presence.pairs_per_s,
-            floor=self._peak.floor_ratio,
-            rough=profile is not self.shape.profile(),
+            floor_ratio=self._peak.floor_ratio,
+            period_ps=self._period_ps,
         )
-
-    @staticmethod
-    def _mean_variance(stretch: Stretch, variances: Floats) -> float:
-        weights = stretch.weights + 1e-30
-        return float(weights @ variances / weights.sum())
-
-    def _coincident(self, residual_ps: Floats) -> Bools:
-        return self.shape.density_at(residual_ps) >= self.shape.window_density
-
-    def _count(self, stretch: Stretch) -> Ints:
-        """Rate a stretch in the automatic window, whatever the user has fixed. Returns the coincidences."""
-        coincidences_ps = stretch.t_a_ps[self._coincident(stretch.residuals_ps(self._path))]
-        flat = self._peak.floor_ratio * float(stretch.accidentals_per_ps.sum()) * self.shape.window_ps
-        stretch.accidentals_per_s = stretch.flat_accidentals_per_s = flat / stretch.seconds
-        if stretch.has_teeth:
-            residual_ps, seconds = stretch.teeth_residuals_ps(self._path)
-            in_teeth_per_s = np.count_nonzero(self._coincident(residual_ps)) / seconds
-            stretch.accidentals_per_s = max(stretch.accidentals_per_s, in_teeth_per_s)
-        stretch.pairs_per_s = coincidences_ps.size / stretch.seconds - stretch.accidentals_per_s
-        return coincidences_ps
+        self._window.extend(stretch, self._shape)
+        stretch.count(self._window.path, self._shape)
+        self.model = self._window.model()
+        return stretch
 
     def _cut_back(self, edge_ps: int, a: EventBuffer, b: EventBuffer) -> None:
         """Refit without what lies beyond the last sign of pairs."""
-        cut = None
-        while self._window and self._beyond(self._window[-1].step.stop_ps, edge_ps) > 0:
-            cut = self._window.pop()
-        if cut is None:
-            return
-        if self._beyond(edge_ps, cut.step.start_ps) > 0:
-            self._count(self._take(attrs.evolve(cut.step, stop_ps=edge_ps), a, b))
-        else:
-            self.model = cut.step.model
-            if self._window:
-                self._lay_path()
+        window, cut = self._window, None
+        while window.stretches and self._beyond(window.stop_ps, edge_ps) > 0:
+            cut = window.retract()
+        if cut and self._beyond(edge_ps, window.stop_ps) > 0:
+            self._take(attrs.evolve(cut.step, stop_ps=edge_ps), a, b)
+        elif cut:
+            self.model = window.model()
 
     def _ripe_count(self) -> int:
         """How many stretches have enough lit data beyond them, or can wait no longer."""
         lookahead_ps = _LOOKAHEAD_AVERAGING_TIMES * self._averaging_time_s() * PS_PER_S
-        cells = sum(each.step.cells for each in self._window)
-        for count, step in enumerate(each.step for each in self._window):
+        max_events = min(_MAX_WINDOW_EVENTS, self._settings.buffer_events / 2)
+        stretches = self._window.stretches
+        cells, events = sum(each.step.cells for each in stretches), sum(each.events for each in stretches)
+        for count, stretch in enumerate(stretches):
+            step = stretch.step
             ripe = self._beyond(self._presence.last_lit_ps, step.stop_ps) >= lookahead_ps
             overdue = self._beyond(self.next_step.stop_ps, step.start_ps) > self._settings.lag_ps
-            if not (ripe or overdue or cells > _MAX_WINDOW_CELLS):
+            if not (ripe or overdue or cells > _MAX_WINDOW_CELLS or events > max_events):
                 return count
-            cells -= step.cells
-        return len(self._window)
+            cells, events = cells - step.cells, events - stretch.events
+        return len(stretches)
 
     def _settle(self, count: int) -> list[Settled]:
         if not count:
             return []
-        ripe = self._window[:count]
-        variances = self._path.variances()[1:]
-        settled = [self._finish(stretch) for stretch in ripe]
-        del self._window[:count]
-        moved_ps = 0.0
-        for each in settled:
-            stretch, cells = each.stretch, each.stretch.step.cells
-            self._bank.update(
-                int(stretch.centres_ps[0]),
-                stretch.cell_ps,
-                stretch.base_ps,
-                stretch.offsets_ps,
-                stretch.weights,
+        path, shape, fixed_ps = self._window.path, self._shape, self._settings.window_ps
+        settled, moved_ps = [], 0
+        for stretch, blur_ps2 in self._window.release(count):
+            residual_ps = stretch.residuals_ps(path)
+            coincident = (
+                shape.in_window(residual_ps) if fixed_ps is None else np.abs(residual_ps) <= fixed_ps / 2
+            )
+            settled.append(
+                Settled(stretch, path, residual_ps, coincident, shape, float(fixed_ps or shape.window_ps))
             )
             pairs = stretch.pairs_per_s * stretch.seconds
             self._presence.learn(pairs, stretch.seconds)
             moved_ps += self._peak.add(
-                each.residual_ps - moved_ps,
+                residual_ps - moved_ps,
                 pairs=max(pairs, 0.0),
-                accidentals_per_ps=float(stretch.accidentals_per_ps.sum()),
+                accidentals_per_ps=float(stretch.predicted_per_ps.sum()),
                 seconds=stretch.seconds,
-                blur_ps2=self._mean_variance(stretch, variances[:cells]),
+                blur_ps2=blur_ps2,
             )
-            variances = variances[cells:]
-        self.settled_ps = ripe[-1].step.stop_ps
         if moved_ps:
-            self._shift(round(moved_ps))
+            self._window.shift(moved_ps)
+            self.model = self._window.model()
         return settled
-
-    def _finish(self, stretch: Stretch) -> Settled:
-        if (
-            stretch.t_a_ps.size < 100 * stretch.step.cells
-        ):  # with few pairs, later ones can change the weights
-            self._measure(stretch)
-        residual_ps = stretch.residuals_ps(self._path)
-        fixed_ps = self._settings.window_ps
-        coincident = (
-            self._coincident(residual_ps) if fixed_ps is None else np.abs(residual_ps) <= fixed_ps / 2
-        )
-        return Settled(stretch, self._path, residual_ps, coincident, self.shape, self.window_ps)
-
-    def _shift(self, by_ps: int) -> None:
-        """The peak's centre has been redefined: move every estimate of the offset with it."""
-        self._bank.shift(by_ps)
-        for stretch in self._window:
-            stretch.offsets_ps += by_ps
-        self.model = attrs.evolve(self.model, offset_ps=self.model.offset_ps + by_ps)
 
 
 def _loosened(lock: Lock, span_s: float, peak_sigma_ps: float) -> ClockModel:

@@ -6,7 +6,7 @@ import math
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Floats
+from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.model import ClockModel, diffusion, transition
 
@@ -24,6 +24,7 @@ _GUESSES = np.array(
 
 # No guess falls further behind the best than this, so each can take over when the clock changes its ways.
 _LOG_WEIGHT_FLOOR = -20.0
+_INDISTINCT_NATS = 2.0
 
 
 @attrs.frozen(eq=False)
@@ -37,13 +38,6 @@ class Belief:
     mean: Floats
     covariance: Floats
     noise: Floats
-
-    @classmethod
-    def of(cls, model: ClockModel, direction: int) -> "Belief":
-        signs = np.array([1.0, direction, 1.0])
-        mean = np.array([0.0, model.frequency, model.drift_per_s]) * signs * PS_PER_S
-        covariance = np.array(model.covariance) * signs * signs[:, None]
-        return cls(model.t_ref_ps, direction, model.offset_ps, mean, covariance, np.array(model.noise))
 
     def model(self) -> ClockModel:
         offset_ps, frequency, drift = self.mean.tolist()
@@ -59,33 +53,59 @@ class Belief:
         )
 
 
+@attrs.frozen(kw_only=True, eq=False)
 class NoiseBank:
-    """Weighs the guesses by how well each has predicted the measurements."""
+    """Every guess's filter at one instant, weighed by how well it has predicted the measurements."""
 
-    def __init__(self, model: ClockModel, span_s: float, peak_sigma_ps: float) -> None:
+    t_ps: int
+    direction: int
+    base_ps: int
+    filters: Floats
+    """A column for each guess: the mean, then the covariance."""
+    log_weights: Floats
+    chosen: int
+
+    @classmethod
+    def from_fit(cls, model: ClockModel, span_s: float, peak_sigma_ps: float) -> "NoiseBank":
         """Start from a parabola that stayed on the peak for `span_s`, which rules out wilder clocks."""
         bend = np.array([span_s / 15, span_s**3 / 2500, span_s**5 / 100_000]) @ _GUESSES / peak_sigma_ps**2
-        self._log_weights: Floats = np.maximum(-2 * np.log1p(4 * bend), _LOG_WEIGHT_FLOOR)
-        self._best = int(np.argmax(self._log_weights + 0.5 * np.log(bend + 1e-9).clip(max=0)))
-        self.restart(model, +1)
+        log_weights = np.maximum(-2 * np.log1p(4 * bend), _LOG_WEIGHT_FLOOR)
+        return cls._at(model, +1, log_weights, _cautious_choice(log_weights, bend))
 
-    def restart(self, model: ClockModel, direction: int) -> None:
+    def restarted(self, model: ClockModel, direction: int) -> "NoiseBank":
         """Go on from this model, keeping what was learned about the noise."""
-        start = Belief.of(model, direction)
-        column = np.concatenate([start.mean, start.covariance.ravel()])
-        self._filters = np.repeat(column[:, None], _GUESSES.shape[1], axis=1)
-        self.belief = attrs.evolve(start, noise=_GUESSES[:, self._best])
+        return self._at(model, direction, self.log_weights, self.chosen)
 
-    def update(self, first_ps: int, cell_ps: int, base_ps: int, offsets_ps: Floats, weights: Floats) -> None:
-        """Take in offsets from `base_ps`, measured at evenly spaced times, with their inverse variances."""
-        direction = self.belief.direction
-        filters = self._filters
-        filters[0] += self.belief.base_ps - base_ps
-        carry, growth = _step(direction * (first_ps - self.belief.t_ps) / PS_PER_S)
+    @classmethod
+    def _at(cls, model: ClockModel, direction: int, log_weights: Floats, chosen: int) -> "NoiseBank":
+        signs = np.array([1.0, direction, 1.0])
+        mean = np.array([0.0, model.frequency, model.drift_per_s]) * signs * PS_PER_S
+        column = np.concatenate([mean, (model.covariance * signs * signs[:, None]).ravel()])
+        return cls(
+            t_ps=model.t_ref_ps,
+            direction=direction,
+            base_ps=model.offset_ps,
+            filters=np.repeat(column[:, None], log_weights.size, axis=1),
+            log_weights=log_weights,
+            chosen=chosen,
+        )
+
+    def belief(self, guess: int) -> Belief:
+        column = self.filters[:, guess]
+        return Belief(
+            self.t_ps, self.direction, self.base_ps, column[:3], column[3:].reshape(3, 3), _GUESSES[:, guess]
+        )
+
+    def updated(self, times_ps: Ints, base_ps: int, offsets_ps: Floats, weights: Floats) -> "NoiseBank":
+        """After offsets from `base_ps`, measured at evenly spaced times, with their inverse variances."""
+        first_ps, second_ps = times_ps[:2].tolist()
+        carry, growth = _step(abs(first_ps - self.t_ps) / PS_PER_S)
+        filters = self.filters.copy()
+        filters[0] += self.base_ps - base_ps
         spreads, surprises = np.ones((2, weights.size, filters.shape[1]))
         for cell, (offset_ps, weight) in enumerate(zip(offsets_ps.tolist(), weights.tolist(), strict=True)):
             if cell == 1:
-                carry, growth = _step(cell_ps / PS_PER_S)
+                carry, growth = _step(abs(second_ps - first_ps) / PS_PER_S)
             filters = carry @ filters
             filters[3:] += growth
             if weight > 0:
@@ -94,30 +114,30 @@ class NoiseBank:
                 gain = filters[3:6] / spread
                 filters[:3] += gain * surprise
                 filters[3:] -= (gain[:, None] * filters[3:6]).reshape(9, -1)
-        self._log_weights -= 0.5 * (np.log(spreads) + surprises**2 / spreads).sum(axis=0)
-        self._log_weights -= self._log_weights.max()
-
-        # Among guesses that the data cannot tell apart, prefer the one that claims least.
-        self._best = int(np.argmax(self._log_weights + 0.5 * np.log(np.abs(filters[3]) + 1e-30)))
-        best = filters[:, self._best].copy()
-        beaten = self._log_weights < _LOG_WEIGHT_FLOOR
-        self._log_weights[beaten] = _LOG_WEIGHT_FLOOR
-        self._filters = np.where(beaten, best[:, None], filters)
-        last_ps = first_ps + direction * cell_ps * (weights.size - 1)
-        self.belief = Belief(
-            last_ps, direction, base_ps, best[:3], best[3:].reshape(3, 3), _GUESSES[:, self._best]
+        log_weights = self.log_weights - 0.5 * (np.log(spreads) + surprises**2 / spreads).sum(axis=0)
+        log_weights -= log_weights.max()
+        chosen = _cautious_choice(log_weights, filters[3])
+        return NoiseBank(
+            t_ps=int(times_ps[-1]),
+            direction=self.direction,
+            base_ps=base_ps,
+            filters=np.where(log_weights < _LOG_WEIGHT_FLOOR, filters[:, chosen, None], filters),
+            log_weights=np.maximum(log_weights, _LOG_WEIGHT_FLOOR),
+            chosen=chosen,
         )
-
-    def shift(self, by_ps: int) -> None:
-        self.belief = attrs.evolve(self.belief, base_ps=self.belief.base_ps + by_ps)
 
     def averaging_time_s(self, information_per_s: float) -> float:
         """The time in which the clock wanders as far as the pairs of that time can resolve."""
         return min(
             math.pow(walk * information_per_s, -1 / (2 * order + 2))
-            for order, walk in enumerate(self.belief.noise.tolist())
+            for order, walk in enumerate(_GUESSES[:, self.chosen].tolist())
             if walk
         )
+
+
+def _cautious_choice(log_weights: Floats, variances: Floats) -> int:
+    """Of the guesses that the data cannot tell apart, the one that claims least."""
+    return int(np.where(log_weights >= log_weights.max() - _INDISTINCT_NATS, variances, -np.inf).argmax())
 
 
 def _step(seconds: float) -> tuple[Floats, Floats]:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pairlock.common.arrays import Ints
 from pairlock.common.units import PS_PER_S
+from pairlock.sync.tracking.stretch import Stretch
 
 # Against a link at twice the tested rate or more, chance gives this much evidence once in e^20 pairs.
 _VERDICT_NATS = 10.0
@@ -45,13 +45,13 @@ class Presence:
         self._pairs = keep * self._pairs + pairs
         self._seconds = keep * self._seconds + seconds
 
-    def lost_in(self, start_ps: int, stop_ps: int, coincidences_ps: Ints, accidentals_per_s: float) -> bool:
-        """Weigh one more stretch, in the order of travel. A loss leaves `last_lit_ps` at its edge."""
-        rate = self._tested_rate(accidentals_per_s)
-        gain = math.log1p(rate / max(accidentals_per_s, 1e-3 * rate))
-        times_ps = np.concatenate([[self.last_lit_ps], coincidences_ps, [stop_ps]])
+    def lost_in(self, stretch: Stretch) -> bool:
+        """Weigh one more stretch. A loss leaves `last_lit_ps` at its edge."""
+        rate = self._tested_rate(stretch.accidentals_per_s)
+        gain = math.log1p(rate / max(stretch.accidentals_per_s, 1e-3 * rate))
+        times_ps = np.concatenate([[self.last_lit_ps], stretch.coincidences_ps, [stretch.step.stop_ps]])
         evidence = np.arange(times_ps.size) * gain - self._doubt_nats
-        evidence -= np.abs(times_ps - start_ps) * (rate / PS_PER_S)
+        evidence -= np.abs(times_ps - stretch.step.start_ps) * (rate / PS_PER_S)
         evidence[0] = 0.0
         evidence[-1] -= gain  # the stop is no coincidence
         record = np.maximum.accumulate(evidence)

@@ -34,9 +34,7 @@ class Rehearsal:
             follower.advance(a, b, self._lock.stop_ps)
         follower.turn()
         while not (follower.stopped or cancelled()):
-            follower.advance(
-                a, b, max(a.first_ps, follower.model.b_to_a(b.first_ps) - round(follower.reach_ps))
-            )
+            follower.advance(a, b, max(a.first_ps, follower.model.b_to_a(b.first_ps) - follower.reach_ps))
         if follower.stopped and not cancelled():
             follower.turn(to_deliver=True)
             self.follower = follower

@@ -6,7 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Floats, Ints
+from pairlock.common.arrays import Bools, Floats, Ints
 
 FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 WINDOW_SHARE = 0.997
@@ -110,6 +110,9 @@ class PeakShape:
     def window_ps(self) -> float:
         profile = self.profile()
         return np.count_nonzero(profile.density >= self.window_density) * profile.bin_ps
+
+    def in_window(self, residual_ps: Floats) -> Bools:
+        return self.density_at(residual_ps) >= self.window_density
 
     def density_at(self, residual_ps: Floats) -> Floats:
         profile = self.profile()

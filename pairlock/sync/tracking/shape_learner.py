@@ -16,6 +16,7 @@ _COMPONENTS = (2, 3, 4, 6, 8, 12)
 _MAX_ROUNDS = 60
 _PRIOR_PAIRS = 2.0
 _PRIOR_ACCIDENTALS = 10.0
+_MAX_FLOOR_RATIO = 4.0
 _CENTROID_PLAY = 0.05
 
 
@@ -38,7 +39,7 @@ class ShapeLearner:
 
     def add(
         self, residual_ps: Floats, *, pairs: float, accidentals_per_ps: float, seconds: float, blur_ps2: float
-    ) -> float:
+    ) -> int:
         """Take in residuals from a path of variance `blur_ps2`. Returns how far the centre has moved."""
         keep = math.exp(-min(pairs / _MEMORY_PAIRS, seconds / _MEMORY_S))
         bins = ((residual_ps + self.reach_ps) * (1 / self._bin_ps) + 1).clip(0, _BINS + 1).astype(np.intp)
@@ -49,7 +50,7 @@ class ShapeLearner:
         self._blur_sum = keep * self._blur_sum + pairs * blur_ps2
         self._unfitted_pairs += pairs
         if self._unfitted_pairs < max(_FIRST_FIT_PAIRS, self._pairs / 2):
-            return 0.0
+            return 0
         self._unfitted_pairs = 0.0
         return self._refit()
 
@@ -59,7 +60,7 @@ class ShapeLearner:
         self._counts = np.zeros(_BINS)
         self._pairs = self._unfitted_pairs = self._accidentals_per_ps = self._blur_sum = 0.0
 
-    def _refit(self) -> float:
+    def _refit(self) -> int:
         best, misses = self._fit(1), 0
         for components in _COMPONENTS:
             if misses == 2 or self._pairs < 15 * components:
@@ -74,9 +75,9 @@ class ShapeLearner:
         self._counts = np.roll(self._counts, -moved_bins)
         # Residuals from a fitted path are narrower than the peak, by the variance of the path.
         variances = shape.variances + np.minimum(self._blur_sum / self._pairs, shape.variances)
-        self.shape = PeakShape(shape.shares, shape.means_ps - moved_bins * self._bin_ps, variances)
-        moved_ps = moved_bins * self._bin_ps
-        if not 0.6 < min(self.shape.reach_ps, self._max_reach_ps) / self.reach_ps < 1.25:
+        moved_ps = round(moved_bins * self._bin_ps)
+        self.shape = PeakShape(shape.shares, shape.means_ps - moved_ps, variances)
+        if not 0.3 < min(self.shape.reach_ps, self._max_reach_ps) / self.reach_ps < 1.25:
             self._restart()
         return moved_ps
 
@@ -85,7 +86,6 @@ class ShapeLearner:
         delay_ps = (np.arange(_BINS) + 0.5) * self._bin_ps - self.reach_ps
         predicted = self._accidentals_per_ps * 2 * self.reach_ps + _PRIOR_ACCIDENTALS
         means, variances = self._first_guess(delay_ps, components)
-        prior_variance = float(variances.min())
         least_variance = max(self._finest_ps, self._bin_ps) ** 2
         pairs, floor_ratio = np.full(components, self._pairs / components), self.floor_ratio
 
@@ -106,10 +106,14 @@ class ShapeLearner:
             if abs(likelihood - previous) < 0.02:
                 break
             pairs, first, second = ((parts / total) @ powers).T
-            floor_ratio = (floor * (counts / total).sum() + _PRIOR_ACCIDENTALS) / predicted
+            floor_ratio = min(
+                (floor * (counts / total).sum() + _PRIOR_ACCIDENTALS) / predicted, _MAX_FLOOR_RATIO
+            )
             pairs = pairs + 1e-9
             means = first / pairs if components > 1 else means
-            variances = (second - pairs * means**2 + _PRIOR_PAIRS * prior_variance) / (pairs + _PRIOR_PAIRS)
+            squares = second - pairs * means**2
+            # Each width leans a little on the others, lest it collapse onto a few pairs.
+            variances = (squares + _PRIOR_PAIRS * squares.sum() / pairs.sum()) / (pairs + _PRIOR_PAIRS)
         shape = PeakShape(pairs / pairs.sum(), means, np.maximum(variances, least_variance))
         return _Fit(float(likelihood) - 1.5 * components * math.log(counts.sum() + 2), shape, floor_ratio)
 

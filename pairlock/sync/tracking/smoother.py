@@ -36,7 +36,7 @@ class Smoother:
         self.prior = prior
         spread_terms = _TRANSITION_TERMS @ prior.covariance + (prior.noise @ _NOISE_TERMS).reshape(6, 3, 3)
         self._terms = np.stack([_TRANSITION_TERMS, spread_terms], axis=1).reshape(6, -1)
-        self._nodes_s = self.seconds(nodes_ps)
+        self._nodes_s = self._seconds(nodes_ps)
         transitions, spreads = self._factors(self._nodes_s)
         self._transition_rows, self._spread_rows = transitions[:, 0].T, spreads[:, 0].T
         upper = self._spread_rows.T @ self._transition_rows
@@ -45,7 +45,7 @@ class Smoother:
         self._precision = np.zeros_like(self._kernel)
         self._pull = self._departure_ps = np.zeros(nodes_ps.size)
 
-    def seconds(self, times_ps: Ints) -> Floats:
+    def _seconds(self, times_ps: Ints) -> Floats:
         return (times_ps - self.prior.t_ps) * (self.prior.direction / PS_PER_S)
 
     def solve(self, offsets_ps: Floats, weights: Floats) -> Floats:
@@ -64,16 +64,18 @@ class Smoother:
         explained = ((self._kernel @ self._precision) * self._kernel).sum(axis=1)
         return np.abs(self._kernel.diagonal() - explained)
 
-    def offsets_ps(self, seconds: Floats) -> Floats:
-        """The fitted offset from the prior's base: the prior's parabola, and straight lines between nodes."""
+    def offsets_ps(self, times_ps: Ints, base_ps: int) -> Floats:
+        """The fitted offset less `base_ps`: the prior's parabola, and straight lines between nodes."""
         offset_ps, frequency, drift = self.prior.mean.tolist()
+        seconds = self._seconds(times_ps)
+        offset_ps += self.prior.base_ps - base_ps
         path: Floats = np.interp(seconds, self._nodes_s, self._departure_ps + offset_ps)
         path += seconds * (seconds * (drift / 2) + frequency)
         return path
 
     def states(self, times_ps: Ints) -> tuple[Floats, Floats]:
         """Mean and covariance of offset, frequency and drift at each time."""
-        seconds = self.seconds(times_ps)
+        seconds = self._seconds(times_ps)
         transitions, spreads = self._factors(seconds)
         with_nodes = np.where(
             seconds[:, None, None] <= self._nodes_s,

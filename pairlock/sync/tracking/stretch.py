@@ -1,5 +1,7 @@
 """The candidate pairs of one step of the tracker, and what they say about the offset."""
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -8,7 +10,7 @@ from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
 from pairlock.sync.tracking.matching import Events, neighbours
-from pairlock.sync.tracking.shape import Profile
+from pairlock.sync.tracking.shape import PeakShape, Profile
 from pairlock.sync.tracking.smoother import Smoother
 
 # A cell's pair rate is taken from its own candidates, and from the usual rate as if that were so many pairs.
@@ -35,16 +37,34 @@ class Step:
         return self.model.a_to_b(low_ps) - self.gate_ps, self.model.a_to_b(high_ps) + self.gate_ps
 
 
-class Stretch:
-    """Candidates and cells stand in the order of travel."""
+class _Teeth(NamedTuple):
+    """Candidates one period off the peak, and the time in which they were gathered."""
 
-    def __init__(self, step: Step, a: EventBuffer, b: EventBuffer, period_ps: float | None) -> None:
+    t_a_ps: Ints
+    offset_ps: Floats
+    seconds: float
+
+
+class Stretch:
+    """Candidates and cells stand in the order of travel. Offsets count from `base_ps`."""
+
+    def __init__(
+        self,
+        step: Step,
+        a: EventBuffer,
+        b: EventBuffer,
+        *,
+        usual_per_s: float,
+        floor_ratio: float,
+        period_ps: float,
+    ) -> None:
         self.step = step
         self.seconds = abs(step.stop_ps - step.start_ps) / PS_PER_S
         self.base_ps = step.model.offset_ps
         direction = 1 if step.stop_ps > step.start_ps else -1
         events_a, events_b = Events.between(a, *step.range_a_ps), Events.between(b, *step.range_b_ps)
         a_ps, b_ps = events_a.times_ps, events_b.times_ps
+        self.events = a_ps.size + b_ps.size
         self.singles_a_per_s, self.singles_b_per_s = a_ps.size / self.seconds, b_ps.size / self.seconds
 
         in_a, in_b = (found[::direction] for found in neighbours(a_ps, b_ps, step.model, step.gate_ps))
@@ -52,69 +72,66 @@ class Stretch:
         self.t_a_ps: Ints = a_ps[in_a]
         self.t_b_ps: Ints = b_ps[in_b]
         self._offset_ps = (self.t_b_ps - self.t_a_ps - self.base_ps).astype(np.float64)
-
-        self.cell_ps = -(-abs(step.stop_ps - step.start_ps) // step.cells)
-        edges_ps = step.start_ps + direction * self.cell_ps * np.arange(step.cells + 1)
-        self.centres_ps: Ints = edges_ps[:-1] + direction * (self.cell_ps // 2)
-        self._cell = np.minimum(np.abs(self.t_a_ps - step.start_ps) // self.cell_ps, step.cells - 1)
-        before_a, before_b = a_ps.searchsorted(edges_ps), b_ps.searchsorted(step.model.a_to_b(edges_ps))
-        product = (before_a[1:] - before_a[:-1]) * (before_b[1:] - before_b[:-1])
-        self.accidentals_per_ps: Floats = np.maximum(product, 0.5) / self.cell_ps
-
-        self.pairs: Floats | None = None
-        """The expected number of true pairs in each cell, once measured."""
-        self.offsets_ps: Floats = np.zeros(step.cells)
-        """What each cell says the offset is, from base_ps."""
-        self.weights: Floats = np.zeros(step.cells)
-        self.pairs_per_s = self.accidentals_per_s = self.flat_accidentals_per_s = 0.0
         self._teeth = self._neighbouring_teeth(a_ps, b_ps, period_ps)
 
-    def residuals_ps(self, path: Smoother) -> Floats:
-        return self._offset_ps - self._path_ps(path, self.t_a_ps)
+        cell_ps = -(-abs(step.stop_ps - step.start_ps) // step.cells)
+        edges_ps = step.start_ps + direction * cell_ps * np.arange(step.cells + 1)
+        self.centres_ps: Ints = edges_ps[:-1] + direction * (cell_ps // 2)
+        self._cell = np.minimum(np.abs(self.t_a_ps - step.start_ps) // cell_ps, step.cells - 1)
+        before_a, before_b = a_ps.searchsorted(edges_ps), b_ps.searchsorted(step.model.a_to_b(edges_ps))
+        product = (before_a[1:] - before_a[:-1]) * (before_b[1:] - before_b[:-1])
+        self.predicted_per_ps: Floats = np.maximum(product, 0.5) / cell_ps
+        """Each cell's accidentals per picosecond of delay, from its singles."""
+        self._floor_per_ps = floor_ratio * self.predicted_per_ps
+        self._usual_pairs = usual_per_s * cell_ps / PS_PER_S
+        self._pairs: Floats = np.full(step.cells, self._usual_pairs)
 
-    def measure(
-        self, path: Smoother, profile: Profile, *, usual_per_s: float, floor: float, rough: bool
-    ) -> None:
+        # Set by `measure`: what each cell says the offset is, and the inverse of its variance.
+        self.offsets_ps: Floats = np.zeros(step.cells)
+        self.weights: Floats = np.zeros(step.cells)
+        # Set by `count`.
+        self.coincidences_ps = self.t_a_ps
+        self.pairs_per_s = self.accidentals_per_s = self.flat_accidentals_per_s = 0.0
+
+    def residuals_ps(self, path: Smoother) -> Floats:
+        return self._offset_ps - path.offsets_ps(self.t_a_ps, self.base_ps)
+
+    def measure(self, path: Smoother, profile: Profile, *, rough: bool) -> None:
         """One step of Fisher scoring: weigh each candidate by the chance that it is real, and sum by cell."""
-        usual = usual_per_s * self.cell_ps / PS_PER_S
-        pairs = (
-            usual
-            if self.pairs is None
-            else (self.pairs + _USUAL_RATE_WEIGHT) / (1 + _USUAL_RATE_WEIGHT / usual)
-        )
-        odds_ps = pairs / (floor * self.accidentals_per_ps)
+        pairs = (self._pairs + _USUAL_RATE_WEIGHT) / (1 + _USUAL_RATE_WEIGHT / self._usual_pairs)
+        odds_ps = pairs / self._floor_per_ps
         bins = profile.bins(self.residuals_ps(path))
         density = profile.density.take(bins, mode="clip")
         share = 1 / (density + (1 / odds_ps).take(self._cell))
-        cells = self.step.cells
-        self.pairs = np.bincount(self._cell, density * share, cells).astype(np.float64)
-        score = np.bincount(self._cell, profile.descent.take(bins, mode="clip") * share, cells)
+        self._pairs = self._by_cell(density * share)
+        score = self._by_cell(profile.descent.take(bins, mode="clip") * share)
         # Far from the answer, the information net of accidentals would make the step overshoot.
-        self.weights = self.pairs * (profile.best_information if rough else profile.information(odds_ps))
-        self.weights[self.pairs < 1e-6] = 0.0
-        self.offsets_ps = self._path_ps(path, self.centres_ps) + score / np.maximum(self.weights, 1e-300) * (
-            self.weights > 0
-        )
+        information = profile.best_information if rough else profile.information(odds_ps)
+        self.weights = self._pairs * information
+        self.offsets_ps = path.offsets_ps(self.centres_ps, self.base_ps) + score / (self.weights + 1e-200)
 
-    def teeth_residuals_ps(self, path: Smoother) -> tuple[Floats, float]:
-        """Residuals of the candidates one period off the peak, and the time in which they were gathered."""
-        t_a_ps, offset_ps, seconds = self._teeth
-        return offset_ps - self._path_ps(path, t_a_ps), seconds
+    def count(self, path: Smoother, shape: PeakShape) -> None:
+        """Set the rates in the automatic window, whatever window the user has fixed for the pairs."""
+        self.coincidences_ps = self.t_a_ps[shape.in_window(self.residuals_ps(path))]
+        self.flat_accidentals_per_s = float(self._floor_per_ps.sum()) * shape.window_ps / self.seconds
+        self.accidentals_per_s = self.flat_accidentals_per_s
+        if teeth := self._teeth:
+            inside = shape.in_window(teeth.offset_ps - path.offsets_ps(teeth.t_a_ps, self.base_ps))
+            self.accidentals_per_s = max(self.accidentals_per_s, np.count_nonzero(inside) / teeth.seconds)
+        self.pairs_per_s = self.coincidences_ps.size / self.seconds - self.accidentals_per_s
 
-    @property
-    def has_teeth(self) -> bool:
-        return self._teeth[2] > 0
+    def mean_over_pairs(self, by_cell: Floats) -> float:
+        weights = self.weights + 1e-30
+        return float(weights @ by_cell / weights.sum())
 
-    def _path_ps(self, path: Smoother, times_ps: Ints) -> Floats:
-        return path.offsets_ps(path.seconds(times_ps)) + (path.prior.base_ps - self.base_ps)
+    def _by_cell(self, values: Floats) -> Floats:
+        return np.bincount(self._cell, values, self.step.cells).astype(np.float64, copy=False)
 
-    def _neighbouring_teeth(
-        self, a_ps: Ints, b_ps: Ints, period_ps: float | None
-    ) -> tuple[Ints, Floats, float]:
+    def _neighbouring_teeth(self, a_ps: Ints, b_ps: Ints, period_ps: float) -> _Teeth | None:
         """With pulsed light, accidentals pile up under the peak. The teeth beside it show how many."""
         low_ps, high_ps = self.step.range_a_ps
-        if period_ps is None or 2 * period_ps > high_ps - low_ps:
-            return self.t_a_ps[:0], self._offset_ps[:0], 0.0
+        if 2 * period_ps > high_ps - low_ps:
+            return None
         times, offsets = [], []
         for shift_ps in (-round(period_ps), round(period_ps)):
             begin, end = a_ps.searchsorted((low_ps - shift_ps, high_ps - shift_ps))
@@ -123,4 +140,4 @@ class Stretch:
             times.append(shifted_ps[in_a])
             offsets.append(b_ps[in_b] - times[-1] - self.base_ps)
         seconds = 2 * (self.seconds - period_ps / PS_PER_S)
-        return np.concatenate(times), np.concatenate(offsets).astype(np.float64), seconds
+        return _Teeth(np.concatenate(times), np.concatenate(offsets).astype(np.float64), seconds)

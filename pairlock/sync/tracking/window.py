@@ -1,0 +1,98 @@
+"""The stretches whose fit later data can still change, and that fit."""
+
+import attrs
+import numpy as np
+
+from pairlock.common.arrays import Floats
+from pairlock.sync.model import ClockModel
+from pairlock.sync.tracking.noise_bank import NoiseBank
+from pairlock.sync.tracking.shape import PeakShape
+from pairlock.sync.tracking.smoother import Smoother
+from pairlock.sync.tracking.stretch import Stretch
+
+_MAX_ROUNDS = 12
+
+
+class Window:
+    def __init__(self, bank: NoiseBank) -> None:
+        self.stretches: list[Stretch] = []
+        self.start_ps = bank.t_ps
+        self._banks = [bank]
+        """The filters as they stood before the first stretch, and after each."""
+        self._lay_path()
+
+    @property
+    def bank(self) -> NoiseBank:
+        return self._banks[-1]
+
+    @property
+    def stop_ps(self) -> int:
+        return self.stretches[-1].step.stop_ps if self.stretches else self.start_ps
+
+    def model(self) -> ClockModel:
+        """The causal estimate, at the window's far end."""
+        return self.path.belief(self.stop_ps).model()
+
+    def extend(self, stretch: Stretch, shape: PeakShape) -> None:
+        """Fit one more stretch, and let it speak on how restless the clocks are."""
+        self.stretches.append(stretch)
+        self._lay_path()
+        self._converge(stretch, shape, float(self.path.variances()[-1]))
+        before = self.bank
+        self._banks.append(
+            before.updated(stretch.centres_ps, stretch.base_ps, stretch.offsets_ps, stretch.weights)
+        )
+        if self.bank.chosen != before.chosen:
+            self._lay_path()
+
+    def retract(self) -> Stretch:
+        """Forget the newest stretch."""
+        del self._banks[-1]
+        stretch = self.stretches.pop()
+        self._lay_path()
+        return stretch
+
+    def release(self, count: int) -> list[tuple[Stretch, float]]:
+        """Take out the oldest stretches, each with the variance of `path` along it."""
+        variances, released = self.path.variances()[1:], []
+        for stretch in self.stretches[:count]:
+            released.append((stretch, stretch.mean_over_pairs(variances[: stretch.step.cells])))
+            variances = variances[stretch.step.cells :]
+            self.start_ps = stretch.step.stop_ps
+        del self.stretches[:count], self._banks[:count]
+        return released
+
+    def shift(self, by_ps: int) -> None:
+        """Move every estimate of the offset."""
+        self._banks = [attrs.evolve(bank, base_ps=bank.base_ps + by_ps) for bank in self._banks]
+        for stretch in self.stretches:
+            stretch.offsets_ps += by_ps
+        self._lay_path()
+
+    def _converge(self, stretch: Stretch, shape: PeakShape, blur_ps2: float) -> None:
+        """Against a peak blurred by the prediction's error first, then against ever sharper ones."""
+        own = slice(-1 - stretch.step.cells, -1)
+        for _ in range(_MAX_ROUNDS):
+            profile = shape.profile(blur_ps2)
+            rough = profile is not shape.profile()
+            stretch.measure(self.path, profile, rough=rough)
+            moved_ps = self._solve()[own]
+            if rough:
+                blur_ps2 = min(blur_ps2 / 4, stretch.mean_over_pairs(self.path.variances()[own]))
+            elif np.abs(moved_ps).max() < shape.core_ps / 3:
+                return
+
+    def _lay_path(self) -> None:
+        nodes_ps = np.concatenate(
+            [[self.start_ps], *(each.centres_ps for each in self.stretches), [self.stop_ps]]
+        )
+        self.path = Smoother(self._banks[0].belief(self.bank.chosen), nodes_ps)
+        self._solve()
+
+    def _solve(self) -> Floats:
+        base_ps = self.path.prior.base_ps
+        offsets_ps = [each.offsets_ps + (each.base_ps - base_ps) for each in self.stretches]
+        weights = [each.weights for each in self.stretches]
+        return self.path.solve(
+            np.concatenate([[0], *offsets_ps, [0]]), np.concatenate([[0.0], *weights, [0]])
+        )
