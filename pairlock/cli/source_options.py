@@ -17,16 +17,11 @@ RECORDING = click.Path(allow_dash=True, readable=False, path_type=Path)
 _Command = Callable[..., Any]
 
 
-class _ChannelList(click.ParamType):
-    name = "list"
-
-    def convert(
-        self, value: str, param: click.Parameter | None, ctx: click.Context | None
-    ) -> tuple[int, ...]:
-        try:
-            return tuple(int(number) for number in value.replace(",", " ").split())
-        except ValueError:
-            self.fail(f"{value!r} is not a list of channel numbers, such as 1,2", param, ctx)
+def _channel_list(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(number) for number in text.replace(",", " ").split())
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of channel numbers, such as 1,2") from None
 
 
 _FLAGS: dict[str, dict[str, Any]] = {
@@ -35,7 +30,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "NAME",
         "help": f"By default it is recognised by content. One of {', '.join(FORMATS)}.",
     },
-    "channels": {"type": _ChannelList(), "help": "Keep only these inputs, such as 1,2."},
+    "channels": {"type": _channel_list, "metavar": "LIST", "help": "Keep only these inputs, such as 1,2."},
     "unit": {"metavar": "TIME", "help": "One tick, such as ns or 156.25ps, if the file does not say."},
     "time_column": {"metavar": "COLUMN", "help": "Name, or number from 1, in a table."},
     "channel_column": {"metavar": "COLUMN", "help": "Name, or number from 1, in a table."},

@@ -6,12 +6,8 @@ import attrs
 import numpy as np
 
 from pairlock.common.arrays import Ints
-from pairlock.common.errors import InputError
-from pairlock.common.units import PS_PER_UNIT, format_duration, parse_duration_ps
 from pairlock.timetags.block import EventBlock
-from pairlock.timetags.records import BLANK, NO_RECORDS, Records, join
-
-MAX_DELAY_PS = PS_PER_UNIT["ms"]
+from pairlock.timetags.records import NO_RECORDS, Records, join
 
 _NONE = np.empty(0, np.int64)
 
@@ -24,19 +20,6 @@ class CorrectedBlock(EventBlock):
     """The rising positions at which an event stands that was recorded at another index."""
     recorded: Ints
     """The indices at which those events were recorded."""
-
-
-def parse_delays(delays: Mapping[str, str]) -> dict[int, int]:
-    """Read a table such as {"1": "0ps", "2": "1.8ns"}."""
-    delays_ps = {}
-    for detector, text in delays.items():
-        if not (detector.isdecimal() and len(detector) <= 3 and int(detector) < BLANK):
-            raise InputError(f"{detector[:60]!r} is not a detector number from 0 to {BLANK - 1}")
-        delays_ps[int(detector)] = parse_duration_ps(text)
-        if abs(delays_ps[int(detector)]) > MAX_DELAY_PS:
-            limit = format_duration(MAX_DELAY_PS)
-            raise InputError(f"the delay {text!r} of detector {detector} is beyond the limit of {limit}")
-    return delays_ps
 
 
 def recorded_indices(positions: Ints, displaced: Ints, recorded: Ints) -> Ints:

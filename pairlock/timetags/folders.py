@@ -10,6 +10,7 @@ from pairlock.common.errors import InputError
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.formats.epochs import LOCAL_EPOCHS
 from pairlock.timetags.records import NO_RECORDS, Records, join
+from pairlock.timetags.tally import Tally
 
 MAX_CHANNEL_FILES = 64
 
@@ -40,6 +41,12 @@ def epochs_between(earlier: int, later: int) -> int:
     if max(earlier, later) >= LOCAL_EPOCHS:
         return later - earlier
     return (later - earlier + LOCAL_EPOCHS // 2) % LOCAL_EPOCHS - LOCAL_EPOCHS // 2
+
+
+def warn_of_missing_epochs(previous: int | None, epoch: int, tally: Tally) -> None:
+    missing = 0 if previous is None else epochs_between(previous, epoch) - 1
+    if missing > 0:
+        tally.warn(f"{missing} epoch{'s are' if missing > 1 else ' is'} missing before {epoch:08x}")
 
 
 def channel_in_name(path: Path) -> int | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import attrs
 
+from pairlock.common.documents import describe_missing
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_UNIT, parse_duration_ps
 
@@ -61,7 +62,7 @@ class ReadOptions:
     """How to read a source, where its content does not say."""
 
     format: str | None = None
-    channels: tuple[int, ...] | None = attrs.field(default=None, converter=attrs.converters.optional(tuple))
+    channels: tuple[int, ...] | None = None
     """The inputs to keep, numbered as the format numbers them. By default, all."""
     unit: str | None = None
     """The length of one tick, such as "ns" or "156.25ps", for formats that do not fix it."""
@@ -97,7 +98,7 @@ class SourceSpec(ReadOptions):
     path: Path | None = attrs.field(default=None, converter=attrs.converters.optional(Path))
     """A file, a folder, a FIFO, or "-" for standard input."""
     follow: bool = False
-    """The file or the folder of epochs is still growing."""
+    """Carry on past the end: wait for a file or a folder to grow, for a FIFO's next writer, and so on."""
     command: tuple[str, ...] | None = None
     """A program and its arguments. It writes events to its standard output."""
     tcp: str | None = None
@@ -111,8 +112,8 @@ class SourceSpec(ReadOptions):
             raise InputError(f"a source needs exactly one of path, command and tcp, but it has {has}")
         if self.command is not None and (isinstance(self.command, str) or not self.command):
             raise InputError('command must be a list of arguments, such as ["readevents7", "-a1", "-X"]')
-        if self.follow and self.path in (None, STANDARD_INPUT):
-            raise InputError("follow applies only to the path of a growing file or folder")
+        if self.follow and self.path == STANDARD_INPUT:
+            raise InputError("follow does not apply to standard input, which ends only once")
         if self.tcp is not None:
             split_address(self.tcp)
 
@@ -129,7 +130,7 @@ class SourceSpec(ReadOptions):
             return
         needed = self.path.parent if self.follow and not self.path.exists() else self.path
         if not os.access(needed, os.R_OK):
-            cause = "permission denied" if needed.exists() else "no such file or folder"
+            cause = "permission denied" if needed.exists() else describe_missing(needed)
             raise InputError(f"{needed}: {cause}")
         if not self.follow and (self.path.is_file() or self.path.is_dir()):
             from pairlock.timetags.recording import open_recording

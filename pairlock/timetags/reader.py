@@ -2,7 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
+import attrs
+
+from pairlock.common.documents import describe_missing
 from pairlock.common.errors import InputError
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.channels import Channels
@@ -27,6 +31,8 @@ def naming(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename}: {describe_missing(Path(error.filename))}") from None
     except OSError as error:
         raise InputError(f"{error.filename or name}: {(error.strerror or str(error)).lower()}") from None
 
@@ -120,19 +126,19 @@ class Reader:
 
     def _note_format(self) -> None:
         decoder, decompressor = self._part.decoder, self._part.decompressor
-        if decoder is None:
-            return
-        if self.format not in (None, decoder.format):
-            raise InputError(f"its format changes from {self.format} to {decoder.format}")
-        self.format = decoder.format
-        self.compression = decompressor.name if decompressor else None
+        if decoder is not None and self.format is None:
+            self.format = decoder.format
+            self.compression = decompressor.name if decompressor else None
+            # Later parts are of the same format, even those too short to be recognised.
+            self._context.options = attrs.evolve(self._context.options, format=self.format)
 
 
 def no_events_error(tally: Tally, options: ReadOptions) -> InputError:
     counts = tally.counts
     if counts.unselected and options.channels:
+        wanted = " or ".join(map(str, options.channels))
         return InputError(
-            f"none of its {counts.unselected} events is on channel {' or '.join(map(str, options.channels))}; "
+            f"none of its {counts.unselected} events is on channel {wanted}; "
             f"`pairlock inspect` lists what {describe_option('channels')} can select"
         )
     return InputError(

@@ -8,7 +8,13 @@ from pathlib import Path
 
 from pairlock.common.errors import InputError
 from pairlock.timetags.block import EventBlock
-from pairlock.timetags.folders import channel_in_name, epochs_between, list_channel_files, list_epochs, merge
+from pairlock.timetags.folders import (
+    channel_in_name,
+    list_channel_files,
+    list_epochs,
+    merge,
+    warn_of_missing_epochs,
+)
 from pairlock.timetags.options import STANDARD_INPUT, ReadOptions, describe_path
 from pairlock.timetags.reader import READ_BYTES, Reader, naming, no_events_error
 from pairlock.timetags.tally import Counts, Gap, Tally
@@ -140,9 +146,3 @@ class Recording:
             while data := file.read(READ_BYTES):
                 self._bytes_read += len(data)
                 yield from reader.feed(data)
-
-
-def warn_of_missing_epochs(previous: int | None, epoch: int, tally: Tally) -> None:
-    missing = 0 if previous is None else epochs_between(previous, epoch) - 1
-    if missing > 0:
-        tally.warn(f"{missing} epoch{'s are' if missing > 1 else ' is'} missing before {epoch:08x}")

@@ -85,7 +85,7 @@ class Timeline:
         return (difference_ps + self._period_ps // 2) % self._period_ps - self._period_ps // 2
 
     def _count_stale(self, times_ps: Ints, final: bool) -> int | None:
-        """How many records at the start are left over from another time; None while it is too early to say."""
+        """How many records at the start are left over from another time; None if it is too early to say."""
         steps = self._nearest(np.diff(times_ps[: _MAX_STALE + 1]))
         is_break = (steps > _STALE_AGE_PS) | (steps < -DISORDER_PS)
         steady = np.cumsum(np.where(is_break, 0, steps)) > _MAX_STALE_SPAN_PS
@@ -177,10 +177,10 @@ class Timeline:
         if lead_ps < 0:
             agreeing = np.count_nonzero((witnesses < -DISORDER_PS) & (witnesses >= lead_ps - DISORDER_PS))
             return witnesses.size >= _SHORT_JUMP_WITNESSES and 2 * int(agreeing) > witnesses.size
-        if witnesses.size < _SHORT_JUMP_WITNESSES and self._seen > _WITNESSES:
-            # At the very end, with hardly a witness, a jump longer than all that went before is garbage.
-            if lead_ps > max(_LONG_JUMP_PS, self.latest_ps - self._first_ps):
-                return False
+        # At the very end, with hardly a witness, a jump longer than all that went before is garbage.
+        is_last = witnesses.size < _SHORT_JUMP_WITNESSES and self._seen > _WITNESSES
+        if is_last and lead_ps > max(_LONG_JUMP_PS, self.latest_ps - self._first_ps):
+            return False
         return 2 * int(np.count_nonzero(witnesses >= lead_ps - DISORDER_PS)) >= witnesses.size
 
     def _advance(self, latest_ps: int) -> None:

@@ -24,13 +24,14 @@ def encode_a1(times_ps: ArrayLike, detectors: ArrayLike, *, legacy: bool = False
     times, inputs = np.asarray(times_ps, np.int64), np.asarray(detectors, np.int64)
     for extreme in (int(inputs.min(initial=1)), int(inputs.max(initial=1))):
         if not 1 <= extreme <= 4:
-            raise InputError(f"a1 has only inputs 1 to 4, so it cannot hold channel {extreme}")
+            raise InputError(f"a1 has only inputs 1 to 4, not {extreme}; convert can --renumber channels")
     quotients = times // 125
     ticks = quotients * 32 + ((times - quotients * 125) * 32 + 62) // 125
     words = (ticks << 10 | 1 << (inputs - 1)).view(np.uint64)
     if legacy:
         words = words << 32 | words >> 32
-    return words.astype("<u8", copy=False).tobytes()
+    encoded: bytes = words.astype("<u8", copy=False).tobytes()
+    return encoded
 
 
 def write_a1(path: str | PathLike[str], blocks: Iterable[EventBlock], *, legacy: bool = False) -> int:

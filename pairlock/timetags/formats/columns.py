@@ -16,7 +16,8 @@ _CHANNEL_WORDS = re.compile(r"ch|chn|chan|chann?els?\w*|det|detectors?|input|por
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "": ""}
 _UNIT = re.compile(
     r"(?:^|[\s(\[{/_:=,.-])(?:(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s_*x]*)?"
-    r"(?:([pnum\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?)s(?:ecs?)?|(pico|nano|micro|milli|)seconds?)(?=$|[\s)\]}_,;.*])"
+    r"(?:([pnum\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?)s(?:ecs?)?|(pico|nano|micro|milli|)seconds?)"
+    r"(?=$|[\s)\]}_,;.*])"
 )
 
 

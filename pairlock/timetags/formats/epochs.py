@@ -16,7 +16,6 @@ from pairlock.timetags.records import Records
 TICK_PS = 125
 EPOCH_PS = 2**32 * TICK_PS
 LOCAL_EPOCHS = 2**17
-MAX_T2_BYTES = 2**26
 
 _T1_HEADER = struct.Struct("<5I")
 _T2_HEADER = struct.Struct("<6I")
@@ -50,7 +49,8 @@ class T1Decoder(RowDecoder):
     def read_header(self, start: bytes) -> int | None:
         if len(start) < _T1_HEADER.size:
             return None
-        tag, _, self.rows_declared, _, _ = _T1_HEADER.unpack_from(start)
+        tag, _, count, _, _ = _T1_HEADER.unpack_from(start)
+        self.rows_declared = count + 1  # a word of zeros ends the file
         if tag not in (1, 0x101):
             raise InputError(f"it begins with the tag {tag:#x}, which is not that of a T1 file")
         return _T1_HEADER.size
@@ -65,40 +65,55 @@ class T2Decoder(Decoder):
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._file = bytearray()
+        self._unread = b""
+        self._header: tuple[int, ...] | None = None
+        self._first_bit = 0
+        self._time_ps = 0
+        self._count = 0
+        self._has_ended = False
 
     def decode(self, data: bytes) -> Iterator[Records]:
-        self._file += data
-        if len(self._file) > MAX_T2_BYTES:
-            raise InputError(f"it is larger than {MAX_T2_BYTES // 2**20} MiB, the limit for one T2 epoch")
-        yield from ()
-
-    def finish(self) -> Iterator[Records]:
-        if epoch_formats(Sample(bytes(self._file[: _T2_HEADER.size]), False)) != [self.format]:
-            raise InputError("it does not begin with the header of a T2 file")
-        _, epoch, declared, time_bits, data_bits, protocol = _T2_HEADER.unpack_from(self._file)
-        words = np.frombuffer(self._file, "<u4", (len(self._file) - _T2_HEADER.size) // 4, _T2_HEADER.size)
+        if self._has_ended:
+            return
+        self._unread += data
+        if self._header is None:
+            if len(self._unread) < _T2_HEADER.size:
+                return
+            if epoch_formats(Sample(self._unread, False)) != [self.format]:
+                raise InputError("it does not begin with the header of a T2 file")
+            self._header, self._unread = _T2_HEADER.unpack_from(self._unread), self._unread[_T2_HEADER.size :]
+            self._time_ps = self._header[1] % LOCAL_EPOCHS * EPOCH_PS
+        _, _, declared, time_bits, data_bits, protocol = self._header
         channels = self._context.channels
-        time_ps, bit, count, has_ended = epoch % LOCAL_EPOCHS * EPOCH_PS, 0, 0, False
-        while not has_ended:
-            window = words[bit // 32 : bit // 32 + _WINDOW_WORDS]
-            steps, data, length, has_ended = _unpack(window, bit % 32, time_bits, data_bits)
+        while not self._has_ended:
+            words = np.frombuffer(self._unread, "<u4", min(len(self._unread) // 4, _WINDOW_WORDS))
+            steps, values, length, self._has_ended = _unpack(words, self._first_bit, time_bits, data_bits)
             if not steps.size:
                 break
-            times_ps = time_ps + np.cumsum(steps) * TICK_PS
-            is_mask = protocol == 0
-            yield Records(times_ps, channels.from_masks(data) if is_mask else channels.from_numbers(data + 1))
-            time_ps, bit, count = int(times_ps[-1]), bit + length, count + steps.size
-        if not has_ended:
-            self._context.note_cut(f"event {count + 1} of epoch {epoch:08x}")
-        elif declared not in (0, count):
-            raise InputError(f"it is damaged: its header counts {declared} events, but it holds {count}")
+            words_read, self._first_bit = divmod(self._first_bit + length, 32)
+            self._unread = self._unread[4 * words_read :]
+            times_ps = self._time_ps + np.cumsum(steps) * TICK_PS
+            self._time_ps, self._count = int(times_ps[-1]), self._count + steps.size
+            yield Records(
+                times_ps, channels.from_numbers(values + 1) if protocol else channels.from_masks(values)
+            )
+        if self._has_ended and declared not in (0, self._count):
+            raise InputError(
+                f"it is damaged: its header counts {declared} events, but it holds {self._count}"
+            )
+
+    def finish(self) -> Iterator[Records]:
+        if self._header is None:
+            raise InputError(f"it ends inside its {self.format} header")
+        if not self._has_ended:
+            self._context.note_cut(f"event {self._count + 1} of epoch {self._header[1]:08x}")
+        yield from ()
 
 
 def _unpack(
     words: NDArray[np.uint32], first_bit: int, time_bits: int, data_bits: int
 ) -> tuple[Ints, NDArray[np.uint8], int, bool]:
-    """The steps and data of the entries that lie wholly in these words, their length, and whether that is all."""
+    """The steps and data of the whole entries in these words, their bits, and whether the end came."""
     width, end_bit = time_bits + data_bits, 32 * words.size
     padded = np.concatenate((words, np.zeros(4, np.uint32))).astype(np.uint64)
     pairs = padded[:-1] << np.uint64(32) | padded[1:]
@@ -135,7 +150,8 @@ def _zero_runs(pairs: Words, length: int) -> Ints:
     starts = (runs >> np.uint64(32)).astype(">u4")
     marked = np.flatnonzero(starts)
     bits = np.flatnonzero(np.unpackbits(starts[marked].view(np.uint8)).view(np.bool_))
-    return marked[bits >> 5] * 32 + (bits & 31)
+    positions: Ints = marked[bits >> 5] * 32 + (bits & 31)
+    return positions
 
 
 def _escapes(candidates: Ints, first_bit: int, width: int) -> Ints:
@@ -151,7 +167,7 @@ def _escapes(candidates: Ints, first_bit: int, width: int) -> Ints:
     positions = keys % beyond
     following = np.searchsorted(keys, key(np.minimum(positions, beyond - 128) + width + _ESCAPE_BITS))
     following[positions == beyond - 1] = -1
-    successor, chain = memoryview(following), []
+    successor, chain = following.data, []
     at = int(np.searchsorted(keys, key(np.array([first_bit])))[0])
     while at >= 0:
         chain.append(at)

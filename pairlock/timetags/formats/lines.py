@@ -2,6 +2,7 @@
 
 import codecs
 
+from pairlock.common.encodings import wide_encoding
 from pairlock.common.errors import InputError
 from pairlock.timetags.formats.decoder import Sample
 
@@ -9,33 +10,14 @@ NEWLINE = ord("\n")
 MAX_LINE_BYTES = 2**16
 COMMENT_MARKS = ("#", "%", "//", "!")
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
 # Blank space, a stray byte-order mark, the end-of-file mark of DOS, and the empty cells of a blank row.
 _NOTHING = " \t\f\0\x1a\N{ZERO WIDTH NO-BREAK SPACE}\N{NO-BREAK SPACE},;|\"'"
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, which have to be transcoded. In all other encodings, digits are ASCII."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0:256:2], start[1:256:2]
-    for letters, zeros, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
-        if len(zeros) >= 4 and zeros.count(0) >= 0.9 * len(zeros) and 0 not in letters:
-            return encoding
-    return None
-
-
 class Lines:
     def __init__(self, sample: Sample) -> None:
-        encoding = _wide_encoding(sample.data)
+        encoding = wide_encoding(sample.data)
         self._transcoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
         self._unfinished = b""
         self._next_number = 1
@@ -75,7 +57,7 @@ def as_text(line: bytes) -> str:
 
 def is_text(sample: Sample) -> bool:
     start = sample.data[:4096]
-    if encoding := _wide_encoding(start):
+    if encoding := wide_encoding(start):
         start = start.decode(encoding, "ignore").encode()
     has_digits = any(digit in start for digit in b"0123456789\n\r ")
     return len(start.translate(None, _CONTROL_BYTES)) == len(start) and has_digits

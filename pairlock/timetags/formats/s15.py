@@ -50,7 +50,7 @@ def share_of_usual_flags(words: Words) -> float:
 def _could_be_events(words: Words) -> bool:
     if not words.size:
         return False
-    blanks = np.count_nonzero(words & np.uint64(DUMMY_BIT | INPUT_BITS) == 0)
+    blanks = int(np.count_nonzero(words & np.uint64(DUMMY_BIT | INPUT_BITS) == 0))
     has_flags = share_of_usual_flags(words) >= 0.7 or (words.size >= 3 and blanks <= words.size // 100)
     times_ps = times_of(words[words != 0])
     half_period_ps = WRAP_PERIOD_PS // 2

@@ -78,12 +78,17 @@ class TextDecoder(Decoder):
                 raise InputError("its rows are neither `time` nor `time;index`, as in ID Quantique's files")
             return is_idq
         is_bare_pair = layout.separator == ";" and not layout.has_header and list(layout.values) == [0, 1]
-        if is_bare_pair and layout.values[0].size == layout.values[1].size > 1:
-            if could_be_indexed(layout.values[0], layout.values[1]) and layout.time_column == 0:
-                raise InputError(
-                    "its second column is either a channel or ID Quantique's count of reference pulses; "
-                    f"say which with {describe_option('format')}: text or idq-text"
-                )
+        columns = list(layout.values.values())
+        if (
+            is_bare_pair
+            and layout.time_column == 0
+            and columns[0].size == columns[1].size
+            and could_be_indexed(*columns)
+        ):
+            raise InputError(
+                "its second column is either a channel or ID Quantique's count of reference pulses; "
+                f"say which with {describe_option('format')}: text or idq-text"
+            )
         return False
 
     def _warn_of_rounding(self) -> None:

@@ -1,0 +1,107 @@
+"""`pairlock convert`: a recording in another format, or on the other clock."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import attrs
+import click
+import numpy as np
+
+from pairlock.cli.progress import Progress
+from pairlock.cli.source_options import RECORDING, one_source, print_warnings
+from pairlock.common.errors import InputError
+from pairlock.runfolder.reader import RunFolder
+from pairlock.timetags.block import EventBlock
+from pairlock.timetags.options import ReadOptions
+from pairlock.timetags.reader import naming
+from pairlock.timetags.recording import Recording, open_recording
+from pairlock.timetags.retime import Retimer
+from pairlock.timetags.writers import refuse_existing, write_a1, write_npy, write_text
+
+_WRITERS: dict[str, Callable[[Path, Iterable[EventBlock]], int]] = {
+    "a1": write_a1,
+    "a1-legacy": functools.partial(write_a1, legacy=True),
+    "npy": write_npy,
+    "text": write_text,
+}
+_FORMAT_BY_SUFFIX = {".a1": "a1", ".npy": "npy", ".csv": "text", ".txt": "text"}
+
+
+@click.command()
+@click.argument("source", type=RECORDING)
+@click.argument("output", type=click.Path(path_type=Path))
+@click.option(
+    "--to", type=click.Choice(list(_WRITERS)), help="By default from the name: .a1, .npy, .csv, .txt."
+)
+@click.option(
+    "--onto-a",
+    "run_folder",
+    type=click.Path(path_type=Path),
+    metavar="RUN_FOLDER",
+    help="SOURCE is B's recording: put its times on A's clock, as this run measured it.",
+)
+@click.option("--session", type=int, help="Which of a node's sessions to use. By default, the latest.")
+@click.option("--renumber", is_flag=True, help="Number the --channels 1, 2, ... in the order given.")
+@one_source
+def command(
+    source: Path,
+    output: Path,
+    to: str | None,
+    run_folder: Path | None,
+    session: int | None,
+    renumber: bool,
+    options: ReadOptions,
+) -> None:
+    """Write the events of SOURCE to a new file, unwrapped and in order."""
+    refuse_existing(output)
+    format = to or _FORMAT_BY_SUFFIX.get(output.suffix.lower())
+    if format is None:
+        raise click.UsageError(f"the name {output.name!r} does not say which format to write; give --to")
+    if renumber and not options.channels:
+        raise click.UsageError("--renumber needs --channels")
+    if session is not None and run_folder is None:
+        raise click.UsageError("--session needs --onto-a")
+    retimer = _open_retimer(run_folder, session) if run_folder else None
+    recording = open_recording(source, options)
+
+    with Progress("Converting") as progress:
+        blocks = _showing_progress(recording, progress)
+        if renumber and options.channels:
+            blocks = _renumbered(blocks, recording, options.channels)
+        if retimer:
+            blocks = _retimed(blocks, retimer, recording)
+        count = _WRITERS[format](output, blocks)
+    print_warnings(recording)
+    if retimer and retimer.extrapolated:
+        where = "where the run did not track; their times are extrapolated"
+        click.echo(f"warning: {recording.name}: {retimer.extrapolated:,} events lie {where}", err=True)
+    click.echo(f"Wrote {count:,} events to {output} as {format}.")
+
+
+def _open_retimer(path: Path, session: int | None) -> Retimer:
+    folder = RunFolder(path)
+    if session is not None and session not in folder.sessions():
+        raise InputError(f"{path}: it has no session {session}, only {folder.sessions()}")
+    with naming(str(path)):
+        return Retimer(folder.clock_chunks(session))
+
+
+def _showing_progress(recording: Recording, progress: Progress) -> Iterator[EventBlock]:
+    for block in recording:
+        progress.update(f"{recording.counts.events:,} events", recording.share_read)
+        yield block
+
+
+def _renumbered(
+    blocks: Iterable[EventBlock], recording: Recording, channels: tuple[int, ...]
+) -> Iterator[EventBlock]:
+    places = {channel: place for place, channel in enumerate(dict.fromkeys(channels), 1)}
+    table = np.array([places.get(recording.channel_number(detector), 0) for detector in range(256)], np.uint8)
+    return (attrs.evolve(block, detectors=table.take(block.detectors)) for block in blocks)
+
+
+def _retimed(blocks: Iterable[EventBlock], retimer: Retimer, recording: Recording) -> Iterator[EventBlock]:
+    yield from retimer.onto_a(blocks)
+    if not retimer.measured:
+        raise InputError(f"{recording.name}: none of it lies where the run tracked; is it that run's B?")
