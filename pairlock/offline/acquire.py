@@ -27,13 +27,13 @@ def acquire(
         return time.monotonic() > deadline_s
 
     synchronizer = Synchronizer(settings)
-    for result in replay(synchronizer, blocks_a, blocks_b):
+    for result in replay(synchronizer, blocks_a, blocks_b, is_late):
         observe(result)
         if isinstance(result, Locked):
             return result.lock
-        if is_late():
-            break
     refusal = synchronizer.refusal()
-    if is_late():
-        return attrs.evolve(refusal, reason=f"Stopped at the timeout of {timeout_s:.3g} s. {refusal.reason}")
-    return refusal
+    return timed_out(refusal, timeout_s) if is_late() else refusal
+
+
+def timed_out(refusal: Refusal, timeout_s: float) -> Refusal:
+    return attrs.evolve(refusal, reason=f"Stopped at the timeout of {timeout_s:.3g} s. {refusal.reason}")

@@ -1,12 +1,13 @@
 """Drives a synchronizer from two sources that can wait, such as files."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
 from pairlock.common.arrays import Ints
 from pairlock.sync.results import Result
 from pairlock.sync.settings import SIDES
 from pairlock.sync.synchronizer import Synchronizer
+from pairlock.sync.work import never
 
 
 class Block(Protocol):
@@ -19,11 +20,14 @@ class Block(Protocol):
 
 
 def replay(
-    synchronizer: Synchronizer, blocks_a: Iterable[Block], blocks_b: Iterable[Block]
+    synchronizer: Synchronizer,
+    blocks_a: Iterable[Block],
+    blocks_b: Iterable[Block],
+    give_up: Callable[[], bool] = never,
 ) -> Iterator[Result]:
     """Yield every result until the synchronizer is done, reading no further ahead than it asks."""
     sources = {"a": iter(blocks_a), "b": iter(blocks_b)}
-    while not synchronizer.done:
+    while not (synchronizer.done or give_up()):
         for side in SIDES:
             if not synchronizer.wants(side):
                 continue
@@ -33,4 +37,4 @@ def replay(
                 synchronizer.feed(
                     side, block.times_ps, first_index=block.first_index, complete_ps=block.complete_ps
                 )
-        yield from synchronizer.drain()
+        yield from synchronizer.drain(give_up)

@@ -20,7 +20,7 @@ from pairlock.sync.states import State, route
 from pairlock.sync.tracking.delivery import Delivery
 from pairlock.sync.tracking.follower import Follower
 from pairlock.sync.tracking.rehearsal import Rehearsal
-from pairlock.sync.work import Work
+from pairlock.sync.work import Work, never
 
 
 class Synchronizer:
@@ -125,12 +125,12 @@ class Synchronizer:
         self._idle = not results
         return results
 
-    def drain(self) -> Iterator[Result]:
-        """Poll until there is nothing more to do, and run any Work in this thread."""
-        while results := self.poll():
+    def drain(self, give_up: Callable[[], bool] = never) -> Iterator[Result]:
+        """Poll until there is nothing more to do or `give_up` says so, and run any Work in this thread."""
+        while not give_up() and (results := self.poll()):
             for result in results:
                 if isinstance(result, Work):
-                    result.run()
+                    result.run(give_up)
                 else:
                     yield result
 

@@ -3,6 +3,10 @@
 from collections.abc import Callable
 
 
+def never() -> bool:
+    return False
+
+
 class Work:
     """Call `run` once, in any thread, then poll the synchronizer again. Feeding may go on meanwhile."""
 
@@ -12,13 +16,14 @@ class Work:
         self._cancelled = False
         self._ended = False
 
-    def run(self) -> None:
+    def run(self, give_up: Callable[[], bool] = never) -> None:
+        """`give_up` is asked now and then, as another way to cancel."""
         if self._started:
             raise RuntimeError("this Work has been run already")
         self._started = True
         try:
             if not self._cancelled:
-                self._job(lambda: self._cancelled)
+                self._job(lambda: self._cancelled or give_up())
         finally:
             self._ended = True
 

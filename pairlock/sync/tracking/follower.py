@@ -57,12 +57,12 @@ class Settled:
 
 
 class Follower:
-    def __init__(self, lock: Lock, settings: Settings, tick_ps: int) -> None:
-        """Start forwards from the lock's reference time. `tick_ps` is the taggers' common resolution."""
+    def __init__(self, lock: Lock, settings: Settings, peak: ShapeLearner) -> None:
+        """Start forwards from the lock's reference time."""
         self._settings = settings
         self._period_ps = lock.period_ps or math.inf
-        # A shape finer than the taggers' steps would follow the steps and not the light.
-        self._peak = ShapeLearner(lock.peak_sigma_ps, 0.4 * tick_ps, self._period_ps / 2)
+        self._peak = peak
+        lock = attrs.evolve(lock, offset_ps=lock.offset_ps + peak.moved_ps)
         span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, _SHORTEST_STEP_S)
         self._presence = Presence(
             lock.pairs_per_s,
@@ -97,7 +97,7 @@ class Follower:
             step, self.stopped = attrs.evolve(step, stop_ps=limit_ps), True
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
-            if self._presence.lost_in(stretch):
+            if self._presence.lost_in(stretch, self._window.bank.fitting_nats):
                 self.loss = "the pairs vanished"
             elif self.model.sigma_ps() > self._max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"
@@ -116,6 +116,7 @@ class Follower:
     def _begin(self, bank: NoiseBank) -> None:
         self._direction = bank.direction
         self._window = Window(bank)
+        self._peak.forget()
         self._presence.restart(bank.t_ps)
         self.model = self._window.model()
         """The causal estimate, at the far end of the last step."""

@@ -64,6 +64,8 @@ class NoiseBank:
     """A column for each guess: the mean, then the covariance."""
     log_weights: Floats
     chosen: int
+    fitting_nats: Floats = attrs.field(factory=lambda: np.zeros(0))
+    """For each cell of the last update: the evidence that bending the path to it would give by chance."""
 
     @classmethod
     def from_fit(cls, model: ClockModel, span_s: float, peak_sigma_ps: float) -> "NoiseBank":
@@ -73,8 +75,8 @@ class NoiseBank:
         return cls._at(model, +1, log_weights, _cautious_choice(log_weights, bend))
 
     def restarted(self, model: ClockModel, direction: int) -> "NoiseBank":
-        """Go on from this model, keeping what was learned about the noise."""
-        return self._at(model, direction, self.log_weights, self.chosen)
+        """Go on from this model, through data that has spoken on the noise once and will again."""
+        return self._at(model, direction, self.log_weights / 2, self.chosen)
 
     @classmethod
     def _at(cls, model: ClockModel, direction: int, log_weights: Floats, chosen: int) -> "NoiseBank":
@@ -117,6 +119,9 @@ class NoiseBank:
         log_weights = self.log_weights - 0.5 * (np.log(spreads) + surprises**2 / spreads).sum(axis=0)
         log_weights -= log_weights.max()
         chosen = _cautious_choice(log_weights, filters[3])
+        spread, surprise = spreads[:, chosen], surprises[:, chosen]
+        narrowing = np.where(weights > 0, np.maximum(spread * weights, 1), 1)
+        fitting_nats = 0.5 * (np.log(narrowing) + surprise**2 / spread * (1 - 1 / narrowing))
         return NoiseBank(
             t_ps=int(times_ps[-1]),
             direction=self.direction,
@@ -124,6 +129,7 @@ class NoiseBank:
             filters=np.where(log_weights < _LOG_WEIGHT_FLOOR, filters[:, chosen, None], filters),
             log_weights=np.maximum(log_weights, _LOG_WEIGHT_FLOOR),
             chosen=chosen,
+            fitting_nats=fitting_nats,
         )
 
     def averaging_time_s(self, information_per_s: float) -> float:

@@ -4,13 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
+from pairlock.sync.model import ClockModel
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
 from pairlock.sync.tracking.follower import Follower
-from pairlock.sync.tracking.matching import Events
+from pairlock.sync.tracking.matching import Events, neighbours
+from pairlock.sync.tracking.shape_learner import ShapeLearner
 
-_TICK_SAMPLE = 256
+_SAMPLE_PAIRS = 3000
+_SAMPLE_EVENTS = 2_000_000
+_TICK_SAMPLE_EVENTS = 256
+_PRACTICE_RUNS = 3
 
 
 class Rehearsal:
@@ -27,25 +33,53 @@ class Rehearsal:
         """Ready to deliver, once `run` has come to its end."""
 
     def run(self, cancelled: Callable[[], bool]) -> None:
-        a, b = self._a, self._b
-        assert a.first_ps is not None and b.first_ps is not None
-        follower = Follower(self._lock, self._settings, self._tick_ps())
-        while not (follower.stopped or cancelled()):
-            follower.advance(a, b, self._lock.stop_ps)
-        follower.turn()
-        while not (follower.stopped or cancelled()):
-            follower.advance(a, b, max(a.first_ps, follower.model.b_to_a(b.first_ps) - follower.reach_ps))
-        if follower.stopped and not cancelled():
+        a_first_ps, b_first_ps = self._a.first_ps, self._b.first_ps
+        assert a_first_ps is not None and b_first_ps is not None
+        start_ps, stop_ps = self._sample_span_ps()
+        peak = self._first_look(start_ps, stop_ps)
+
+        def there_and_back(stop_ps: int, start_ps: int) -> Follower:
+            follower = Follower(self._lock, self._settings, peak)
+            while not (follower.stopped or cancelled()):
+                follower.advance(self._a, self._b, stop_ps)
+            follower.turn()
+            while not (follower.stopped or cancelled()):
+                b_start_ps = follower.model.b_to_a(b_first_ps) - follower.reach_ps
+                follower.advance(self._a, self._b, max(start_ps, a_first_ps, b_start_ps))
+            return follower
+
+        # The parts of a split peak and the fitted path sharpen each other by turns.
+        for _ in range(_PRACTICE_RUNS):
+            if peak.shape.shares.size > 1:
+                there_and_back(stop_ps, start_ps)
+        follower = there_and_back(self._lock.stop_ps, a_first_ps)
+        if not cancelled():
             follower.turn(to_deliver=True)
             self.follower = follower
 
-    def _tick_ps(self) -> int:
-        """The step that every time of both sides is a multiple of."""
+    def _sample_span_ps(self) -> tuple[int, int]:
         lock = self._lock
-        half_ps = min(lock.stop_ps - lock.start_ps, int(_TICK_SAMPLE / max(lock.pairs_per_s, 1) * 1e12)) // 2
-        samples = [
-            Events.between(buffer, middle_ps - half_ps, middle_ps + half_ps).times_ps[:_TICK_SAMPLE]
-            for buffer, middle_ps in ((self._a, lock.t_ref_ps), (self._b, lock.t_ref_ps + lock.offset_ps))
-        ]
-        gaps_ps = np.concatenate([np.diff(sample) for sample in samples])
-        return max(int(np.gcd.reduce(gaps_ps)), 1) if gaps_ps.size > 16 else 1
+        singles_per_s = self._a.rate_per_s(lock.start_ps, lock.stop_ps) + 1
+        half_s = min(_SAMPLE_PAIRS / max(lock.pairs_per_s, 1e-3), _SAMPLE_EVENTS / singles_per_s) / 2
+        half_ps = round(half_s * PS_PER_S)
+        return max(lock.start_ps, lock.t_ref_ps - half_ps), min(lock.stop_ps, lock.t_ref_ps + half_ps)
+
+    def _first_look(self, start_ps: int, stop_ps: int) -> ShapeLearner:
+        """Learn the peak around the lock's own parabola, which is too stiff to follow chance."""
+        lock, model = self._lock, ClockModel.from_lock(self._lock)
+        a_ps = Events.between(self._a, start_ps, stop_ps).times_ps
+        b_ps = Events.between(self._b, model.a_to_b(start_ps), model.a_to_b(stop_ps)).times_ps
+        gaps_ps = np.concatenate([np.diff(times_ps[:_TICK_SAMPLE_EVENTS]) for times_ps in (a_ps, b_ps)])
+        tick_ps = int(np.gcd.reduce(gaps_ps)) if gaps_ps.size > 16 else 1
+        peak = ShapeLearner(lock.peak_sigma_ps, tick_ps=max(tick_ps, 1), period_ps=lock.period_ps)
+
+        in_a, in_b = neighbours(a_ps, b_ps, model, round(peak.reach_ps) + 1)
+        seconds = max(stop_ps - start_ps, 1) / PS_PER_S
+        peak.add(
+            (b_ps[in_b] - model.a_to_b(a_ps[in_a])).astype(np.float64),
+            pairs=lock.pairs_per_s * seconds,
+            accidentals_per_ps=a_ps.size * b_ps.size / (seconds * PS_PER_S),
+            seconds=seconds,
+            blur_ps2=0.0,
+        )
+        return peak

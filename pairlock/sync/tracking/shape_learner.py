@@ -12,10 +12,12 @@ _BINS = 1024
 _MEMORY_PAIRS = 20_000
 _MEMORY_S = 10.0
 _FIRST_FIT_PAIRS = 30
+_SURE_PAIRS = 500
+_REFIT_SHARE = 0.7
 _COMPONENTS = (2, 3, 4, 6, 8, 12)
 _MAX_ROUNDS = 60
 _PRIOR_PAIRS = 2.0
-_PRIOR_ACCIDENTALS = 10.0
+_PRIOR_ACCIDENTALS = 50.0
 _MAX_FLOOR_RATIO = 4.0
 _CENTROID_PLAY = 0.05
 
@@ -27,15 +29,20 @@ class _Fit(NamedTuple):
 
 
 class ShapeLearner:
-    def __init__(self, sigma_ps: float, finest_ps: float, max_reach_ps: float) -> None:
-        self.shape = PeakShape.gaussian(max(sigma_ps, finest_ps))
+    def __init__(self, sigma_ps: float, *, tick_ps: int, period_ps: float | None) -> None:
+        # A shape finer than the taggers' common step would follow the steps and not the light.
+        self._finest_ps = 0.4 * tick_ps
+        self._max_reach_ps = (period_ps or math.inf) / 2
+        self.shape = PeakShape.gaussian(max(sigma_ps, self._finest_ps))
+        self.moved_ps = 0
+        """How far the centre has moved in all."""
         self.floor_ratio = 1.0
         """Accidentals beside the peak, over the number that the singles rates predict."""
         self.settling = True
         """Until the first delivery, the offset is free to move to the peak's centroid."""
-        self._finest_ps = finest_ps
-        self._max_reach_ps = max_reach_ps
-        self._restart()
+        self._fitted_pairs = 0.0
+        self.reach_ps = min(self.shape.reach_ps, self._max_reach_ps)
+        self.forget()
 
     def add(
         self, residual_ps: Floats, *, pairs: float, accidentals_per_ps: float, seconds: float, blur_ps2: float
@@ -49,18 +56,21 @@ class ShapeLearner:
         self._accidentals_per_ps = keep * self._accidentals_per_ps + accidentals_per_ps
         self._blur_sum = keep * self._blur_sum + pairs * blur_ps2
         self._unfitted_pairs += pairs
-        if self._unfitted_pairs < max(_FIRST_FIT_PAIRS, self._pairs / 2):
+        if self._unfitted_pairs < max(
+            _FIRST_FIT_PAIRS, _REFIT_SHARE * min(self._fitted_pairs, _MEMORY_PAIRS), self._pairs / 2
+        ):
             return 0
-        self._unfitted_pairs = 0.0
+        self._unfitted_pairs, self._fitted_pairs = 0.0, self._pairs
         return self._refit()
 
-    def _restart(self) -> None:
-        self.reach_ps = min(self.shape.reach_ps, self._max_reach_ps)
+    def forget(self) -> None:
+        """Empty the histogram. The shape stands until about as many pairs have come as it rests on."""
         self._bin_ps = 2 * self.reach_ps / _BINS
         self._counts = np.zeros(_BINS)
         self._pairs = self._unfitted_pairs = self._accidentals_per_ps = self._blur_sum = 0.0
 
     def _refit(self) -> int:
+        core_before_ps = self.shape.core_ps
         best, misses = self._fit(1), 0
         for components in _COMPONENTS:
             if misses == 2 or self._pairs < 15 * components:
@@ -69,17 +79,29 @@ class ShapeLearner:
             best, misses = (trial, 0) if trial.merit > best.merit else (best, misses + 1)
         shape, self.floor_ratio = best.shape, best.floor_ratio
 
-        # The shape's position and the clock's offset could trade against each other for ever.
-        play_ps = 0.0 if self.settling else _CENTROID_PLAY * shape.rms_ps
-        moved_bins = round(shape.centroid_ps / self._bin_ps) if abs(shape.centroid_ps) > play_ps else 0
-        self._counts = np.roll(self._counts, -moved_bins)
+        blur_ps2 = self._blur_sum / self._pairs
+        moved_ps = self._recentring_ps(shape, math.sqrt(blur_ps2))
+        self._counts = np.roll(self._counts, -round(moved_ps / self._bin_ps))
         # Residuals from a fitted path are narrower than the peak, by the variance of the path.
-        variances = shape.variances + np.minimum(self._blur_sum / self._pairs, shape.variances)
-        moved_ps = round(moved_bins * self._bin_ps)
+        variances = shape.variances + np.minimum(blur_ps2, shape.variances)
         self.shape = PeakShape(shape.shares, shape.means_ps - moved_ps, variances)
-        if not 0.3 < min(self.shape.reach_ps, self._max_reach_ps) / self.reach_ps < 1.25:
-            self._restart()
+        self.moved_ps += moved_ps
+        reach_ps = min(self.shape.reach_ps, self._max_reach_ps)
+        # A few pairs may well miss an outlying part of the peak, so they cannot narrow the view.
+        if reach_ps > 1.25 * self.reach_ps or (reach_ps < self.reach_ps / 2 and self._pairs > _SURE_PAIRS):
+            self.reach_ps = reach_ps
+            self.forget()
+        elif self.shape.core_ps < 0.8 * core_before_ps:
+            self.forget()  # those residuals are from a path that was worse than the next will be
         return moved_ps
+
+    def _recentring_ps(self, shape: PeakShape, path_sigma_ps: float) -> int:
+        """The peak's position and the clock's offset could trade for ever, so the centroid is held near 0."""
+        if self.settling:
+            return round(shape.centroid_ps)
+        if abs(shape.centroid_ps) < _CENTROID_PLAY * shape.rms_ps:
+            return 0
+        return int(math.copysign(math.ceil(path_sigma_ps / 4), shape.centroid_ps))  # too little to show
 
     def _fit(self, components: int) -> _Fit:
         """Fit a floor and Gaussians by expectation-maximisation; the merit is Schwarz's criterion."""

@@ -1,0 +1,164 @@
+"""`pairlock track`: follow two recordings and write their pairs."""
+
+import re
+from pathlib import Path
+
+import attrs
+import click
+
+from pairlock.cli.progress import Progress
+from pairlock.cli.search_options import DURATION, search_options, usage_error
+from pairlock.cli.source_options import RECORDING, print_warnings, two_sources
+from pairlock.common.errors import InputError, NoLockError
+from pairlock.common.schema import FieldError
+from pairlock.common.units import PS_PER_UNIT, format_duration, parse_duration_ps
+from pairlock.offline.recordings import RecordingPair
+from pairlock.offline.track import Tracked, track
+from pairlock.report.wording import format_rate
+from pairlock.runfolder.writer import RunWriter
+from pairlock.sync.results import ClockRow, Result, Searched, StateChanged
+from pairlock.sync.settings import SIDES, Settings
+from pairlock.sync.states import State
+from pairlock.timetags.options import ReadOptions
+from pairlock.timetags.recording import Recording, open_recording
+
+_MAX_DELAY_PS = PS_PER_UNIT["ms"]
+_DELAY = re.compile(r"""\s*["']?([0-9]{1,3})["']?\s*=\s*["']?([^"']*)["']?\s*""")
+
+
+def _delays(_: click.Context, __: click.Parameter, text: str | None) -> dict[int, int]:
+    """Read 1=0ps,2=1.8ns, or a config's `delays` line."""
+    entries = re.sub(r"^\s*delays\s*=", "", text or "").strip().strip("{}")
+    delays_ps = {}
+    for entry in filter(str.strip, entries.split(",")):
+        if not (match := _DELAY.fullmatch(entry)) or int(match[1]) > 255 or int(match[1]) in delays_ps:
+            raise click.BadParameter(f"{entry[:40]!r} should name a new detector and its delay, like 2=1.8ns")
+        try:
+            delays_ps[int(match[1])] = delay_ps = parse_duration_ps(match[2])
+        except InputError as error:
+            raise click.BadParameter(str(error)) from None
+        if abs(delay_ps) > _MAX_DELAY_PS:
+            raise click.BadParameter(f"a delay must be within {format_duration(_MAX_DELAY_PS)}")
+    return delays_ps
+
+
+@click.command("track")
+@click.argument("a", type=RECORDING)
+@click.argument("b", type=RECORDING)
+@click.option("--out", required=True, type=click.Path(path_type=Path), help="The new run folder.")
+@click.option(
+    "--window", type=DURATION, help="Full width of the coincidence window. By default it follows the peak."
+)
+@click.option(
+    "--lag",
+    type=DURATION,
+    default="20s",
+    show_default=True,
+    help="The most later data that smooths the clock.",
+)
+@click.option("--delays-a", callback=_delays, metavar="1=0ps,2=1.8ns", help="Taken off A's detectors' times.")
+@click.option("--delays-b", callback=_delays, metavar="1=0ps,2=1.8ns", help="The same for B.")
+@search_options
+@two_sources
+def command(
+    a: Path,
+    b: Path,
+    out: Path,
+    window: int | None,
+    lag: int,
+    delays_a: dict[int, int],
+    delays_b: dict[int, int],
+    settings: Settings,
+    timeout_s: float,
+    options_a: ReadOptions,
+    options_b: ReadOptions,
+) -> None:
+    """Lock on recordings A and B, follow their clocks, and write the pairs into a run folder.
+
+    Exits 3 without a lock.
+    """
+    try:
+        settings = attrs.evolve(
+            settings, window_ps=window, lag_ps=lag, buffer_ps=max(settings.buffer_ps, 3 * lag)
+        )
+    except FieldError as error:
+        raise usage_error(error) from None
+    recordings = open_recording(a, options_a), open_recording(b, options_b)
+    pair = RecordingPair(*recordings, settings)
+    if pair.note:
+        click.echo(f"note: {pair.note}", err=True)
+
+    with RunWriter.create(out, inputs=[a, b]) as writer, Progress("Tracking") as progress:
+        tracked = track(
+            pair,
+            writer,
+            delays_ps={"a": delays_a, "b": delays_b},
+            timeout_s=timeout_s,
+            observe=_Narrator(progress, recordings[0], recordings[0].first_ps + pair.shift_ps["a"]),
+        )
+        writer.note(
+            sources={
+                side: {"name": each.name, "format": each.format}
+                for side, each in zip(SIDES, recordings, strict=True)
+            }
+        )
+        for side, recording in zip(SIDES, recordings, strict=True):
+            for reason, count in recording.counts.dropped().items():
+                writer.count_dropped(f"events_{side}_{reason}", count)
+        writer.close("no lock" if tracked.refusal else "finished")
+    print_warnings(*recordings)
+    if tracked.refusal:
+        click.echo(f"No lock. {tracked.refusal.reason}")
+        raise click.exceptions.Exit(NoLockError.exit_status)
+    click.echo(_summary(tracked, out))
+
+
+@attrs.define
+class _Narrator:
+    _progress: Progress
+    _recording: Recording
+    _first_ps: int
+    _told: State | None = None
+
+    def __call__(self, result: Result) -> None:
+        match result:
+            case StateChanged(state=State.TRACK | State.HOLDOVER, t_a_ps=int(t_a_ps)) if (
+                result.state != self._told
+            ):
+                self._told = result.state
+                self._progress.line(
+                    f"{(t_a_ps - self._first_ps) / 1e12:9.3f} s  {result.state}: {result.reason}"
+                )
+            case Searched(rung=rung):
+                self._progress.update(f"searching {rung.description}", self._recording.share_read)
+            case ClockRow(state=State.TRACK):
+                self._progress.update(
+                    f"{format_rate(result.pairs_per_s)}, clock known to {format_duration(result.sigma_ps, 2)}",
+                    self._recording.share_read,
+                )
+
+
+def _summary(tracked: Tracked, out: Path) -> str:
+    totals = tracked.statistics
+    lines = [
+        f"Wrote {totals.pairs} pairs, from {totals.events_a} events of A and {totals.events_b} of B, to {out}"
+    ]
+    if totals.peak_fwhm_ps and totals.window_ps:
+        lines.append(f"  peak        {format_duration(totals.peak_fwhm_ps)} wide at half height")
+        lines.append(f"  window      {format_duration(totals.window_ps)}")
+    if totals.state is State.TRACK:
+        lines.append(
+            f"  at the end  {format_rate(totals.pairs_per_s)}, and {totals.accidentals_per_s:.3g} accidentals/s"
+        )
+    else:
+        lines.append("  at the end  no lock: the last of the data is unpaired")
+    if totals.locks > 1:
+        lines.append(f"  locks       {totals.locks}; events.jsonl says when the pairs were lost")
+    if dropped := totals.dropped_a + totals.dropped_b:
+        lines.append(f"  dropped     {dropped} events, which left the buffer before a lock")
+    for side, line in tracked.advice.items():
+        lines.append(
+            f"{side.upper()}'s detectors differ in delay. Put this in its config, or quote it after --delays-{side}:"
+        )
+        lines.append(f"  {line}")
+    return "\n".join(lines)
