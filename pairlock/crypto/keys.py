@@ -52,12 +52,6 @@ class KeyRing:
         self.newest = key
         self.proven = key
 
-    def replace(self, key: Key) -> None:
-        self.newest = key
-
-    def prove(self, key: Key) -> None:
-        self.proven = key
-
     @property
     def usable(self) -> tuple[Key, ...]:
         return (self.newest,) if self.newest == self.proven else (self.newest, self.proven)
@@ -98,7 +92,9 @@ def parse_key(content: bytes) -> Key:
         text = text[label.end() :]
     digits = "".join(text.split())
     try:
-        material = bytes.fromhex(digits) if _HEX.fullmatch(digits) else base64.b64decode(digits, validate=True)
+        material = (
+            bytes.fromhex(digits) if _HEX.fullmatch(digits) else base64.b64decode(digits, validate=True)
+        )
     except ValueError:
         raise InputError("the key is neither hex nor base64; a password will not do") from None
     return Key(material)

@@ -1,0 +1,49 @@
+"""Where to centre the search, before a single pair has been seen."""
+
+from pairlock.actors.journal import Journal
+from pairlock.actors.source import Extent
+from pairlock.common.units import PS_PER_S, format_duration
+from pairlock.sync.settings import Settings, Side
+from pairlock.sync.synchronizer import Synchronizer
+from pairlock.transport.heartbeat import Heartbeat
+
+# Allows for the two taggers delivering their blocks unequally late, even if max_offset is small.
+_LATENCY_PS = PS_PER_S // 20
+
+
+async def align_recordings(a: Extent, b: Extent, settings: Settings, journal: Journal) -> int:
+    """Their own times if those overlap, and otherwise their starts. Asks each `reaches` at most once."""
+    offset_ps, starts_ps = settings.offset_ps, b.first_ps - a.first_ps
+    if a.wrap_period_ps and a.wrap_period_ps == b.wrap_period_ps:
+        offset_ps += round((starts_ps - offset_ps) / a.wrap_period_ps) * a.wrap_period_ps
+    if settings.offset_ps or abs(starts_ps - offset_ps) <= settings.max_offset_ps:
+        return offset_ps
+    if await (
+        a.reaches(b.first_ps - offset_ps) if starts_ps > offset_ps else b.reaches(a.first_ps + offset_ps)
+    ):
+        return offset_ps
+    journal.note(
+        "aligned",
+        f"the recordings' times do not overlap, so their starts were aligned: "
+        f"B less A is {format_duration(starts_ps)}",
+    )
+    return starts_ps
+
+
+class LiveAlignment:
+    """Keeps the search centred on what the pings say, as two live counters drift apart."""
+
+    def __init__(self, side: Side, heartbeat: Heartbeat, settings: Settings) -> None:
+        self.offset_ps: int | None = None
+        self._sign = 1 if side == "a" else -1
+        self._heartbeat = heartbeat
+        self._settings = settings
+
+    def update(self, synchronizer: Synchronizer) -> None:
+        if (gross := self._heartbeat.gross_offset()) is None:
+            return
+        offset_ps = self._sign * gross.peer_ahead_ps
+        tolerance_ps = self._settings.max_offset_ps // 4 + gross.margin_ps + _LATENCY_PS
+        if self.offset_ps is None or abs(offset_ps - self.offset_ps) > tolerance_ps:
+            self.offset_ps = offset_ps
+            synchronizer.expect_offset(offset_ps, gross.margin_ps + _LATENCY_PS)

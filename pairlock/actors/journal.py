@@ -1,0 +1,100 @@
+"""Faults and losses. Any actor may report one at any time, without waiting for the disk."""
+
+import logging
+import re
+from collections import Counter, deque
+
+import attrs
+import trio
+
+from pairlock.actors.messages import Fault
+from pairlock.sync.results import Dropped
+from pairlock.sync.settings import Side
+
+# Of each kind, so that a flood of strangers can neither fill the log nor hide another fault.
+_BURST = 20
+_SECONDS_PER_LINE = 10.0
+_MAX_PENDING = 1000
+_MAX_REASONS = 100
+_GAP_REPORT_S = 10.0
+
+_log = logging.getLogger("pairlock.node")
+
+
+class _Allowance:
+    def __init__(self) -> None:
+        self.lines = float(_BURST)
+        self.skipped = 0
+        self._updated_s = trio.current_time()
+
+    def spend(self) -> bool:
+        now_s = trio.current_time()
+        self.lines = min(self.lines + (now_s - self._updated_s) / _SECONDS_PER_LINE, _BURST)
+        self._updated_s = now_s
+        if self.lines < 1:
+            self.skipped += 1
+            return False
+        self.lines -= 1
+        return True
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.faults: Counter[str] = Counter()
+        self.dropped: Counter[str] = Counter()
+        self._allowances: dict[str, _Allowance] = {}
+        self._pending: deque[Fault] = deque(maxlen=_MAX_PENDING)
+        self._gaps: dict[str, Dropped] = {}
+        self._next_gap_report_s = trio.current_time()
+
+    def fault(self, kind: str, reason: str) -> None:
+        self.faults[kind] += 1
+        self.note(kind, reason, logging.WARNING)
+
+    def note(self, kind: str, reason: str, level: int = logging.INFO) -> None:
+        allowance = self._allowances.setdefault(kind, _Allowance())
+        if not allowance.spend():
+            return
+        if allowance.skipped:
+            reason, allowance.skipped = f"{reason} ({allowance.skipped} more like it were not logged)", 0
+        _log.log(level, "%s", reason)
+        self._pending.append(Fault(kind, reason))
+
+    def count(self, name: str, count: int) -> str:
+        name = re.sub(r"\W+", "_", name.lower()).strip("_")[:80]
+        name = name if name in self.dropped or len(self.dropped) < _MAX_REASONS else "other"
+        if count:
+            self.dropped[name] += count
+        return name
+
+    def gap(self, gap: Dropped) -> None:
+        """Gaps of one cause that come close together are reported as one, with their summed count."""
+        if not gap.count:
+            return
+        name = self.count(f"events_{gap.side}_{gap.reason}", gap.count)
+        earlier = self._gaps.get(name)
+        self._gaps[name] = attrs.evolve(earlier, count=earlier.count + gap.count) if earlier else gap
+
+    def take(self, *, final: bool = False) -> list[Fault | Dropped]:
+        taken: list[Fault | Dropped] = [*self._pending]
+        self._pending.clear()
+        if self._gaps and (final or trio.current_time() >= self._next_gap_report_s):
+            self._next_gap_report_s = trio.current_time() + _GAP_REPORT_S
+            for gap in self._gaps.values():
+                side = gap.side.upper()
+                _log.warning(
+                    "dropped %d of %s's events from index %d: %s",
+                    gap.count,
+                    side,
+                    gap.first_index,
+                    gap.reason,
+                )
+            taken += self._gaps.values()
+            self._gaps.clear()
+        return taken
+
+
+def gap_between(side: Side, expected_index: int | None, index: int, reason: str) -> Dropped | None:
+    if expected_index is None or index <= expected_index:
+        return None
+    return Dropped(side=side, first_index=expected_index, count=index - expected_index, reason=reason)

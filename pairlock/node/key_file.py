@@ -1,0 +1,30 @@
+"""Notices when the key file is replaced."""
+
+from pathlib import Path
+
+import trio
+
+from pairlock.actors.journal import Journal
+from pairlock.common.errors import InputError
+from pairlock.crypto.keys import KeyRing, exposure_warning, read_key
+
+_INTERVAL_S = 1.0
+
+
+async def watch_key_file(path: Path, keys: KeyRing, journal: Journal) -> None:
+    known, complaint = keys.newest, None
+    while True:
+        await trio.sleep(_INTERVAL_S)
+        try:
+            key, warning = read_key(path), exposure_warning(path)
+        except (InputError, OSError) as error:
+            if str(error) != complaint:
+                journal.fault("key", f"keeping the present key: {error}")
+            complaint = str(error)
+            continue
+        complaint = None
+        if key != known:
+            keys.newest = known = key
+            journal.note("key", f"read a new key from {path}; it takes over once the peer has it too")
+            if warning:
+                journal.fault("key", warning)

@@ -1,0 +1,121 @@
+"""Carries a session over one connection, for as long as both last."""
+
+import trio
+
+from pairlock.common.errors import LinkError
+from pairlock.transport.bell import any_bell
+from pairlock.transport.connection import Connection
+from pairlock.transport.errors import Broken, Mismatch, Nonsense
+from pairlock.transport.heartbeat import Heartbeat
+from pairlock.transport.messages import (
+    Ack,
+    Bye,
+    Ping,
+    Pong,
+    Refused,
+    RekeyAnswer,
+    RekeyDone,
+    RekeyOffer,
+    belongs_to_session,
+    decode,
+    encode,
+    out_of_turn,
+)
+from pairlock.transport.rekey import Rekeying
+from pairlock.transport.session import Session
+
+_PINGS_PER_TIMEOUT = 5
+_SLOWEST_PING_S = 1.0
+
+
+class Carrier:
+    def __init__(
+        self,
+        connection: Connection,
+        session: Session,
+        heartbeat: Heartbeat,
+        rekeying: Rekeying,
+        timeout_s: float,
+    ) -> None:
+        self._connection = connection
+        self._session = session
+        self._heartbeat = heartbeat
+        self._rekeying = rekeying
+        self._ping_interval_s = min(timeout_s / _PINGS_PER_TIMEOUT, _SLOWEST_PING_S)
+        self._unanswered: Ping | None = None
+        self._failure: LinkError | None = None
+
+    async def run(self) -> None:
+        """Returns when the session ends, and raises `Broken` when the connection does."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._receive, nursery.cancel_scope)
+            try:
+                await self._transmit()
+            except Broken as error:
+                # What the peer said before it hung up may still be waiting to be read.
+                await trio.sleep(self._ping_interval_s)
+                self._failure = error
+            nursery.cancel_scope.cancel()
+        if not self._session.end_reason:
+            assert self._failure
+            raise self._failure
+        if self._session.last_word and not self._failure:
+            await self._connection.part(self._session.last_word)
+
+    async def _transmit(self) -> None:
+        session, send = self._session, self._connection.send
+        next_ping_s = trio.current_time()
+        while not session.end_reason:
+            if trio.current_time() >= next_ping_s:
+                next_ping_s = trio.current_time() + self._ping_interval_s
+                self._rekeying.offer_if_due()
+                await send(encode(Ping(trio.current_time())))
+                await send(encode(session.make_ack()))
+            elif ping := self._unanswered:
+                self._unanswered = None
+                await send(encode(self._heartbeat.answer(ping)))
+            elif self._rekeying.outgoing:
+                (message, cipher), self._rekeying.outgoing = self._rekeying.outgoing, None
+                await send(encode(message), then_use=cipher)
+            elif session.owes_ack:
+                await send(encode(session.make_ack()))
+            elif data := session.next_to_transmit():
+                await send(data)
+            else:
+                with trio.move_on_at(next_ping_s):
+                    await any_bell(session.changed)
+
+    async def _receive(self, both_directions: trio.CancelScope) -> None:
+        """Never waits for anything but the network, so that two nodes cannot block each other."""
+        try:
+            while not self._session.end_reason:
+                self._handle(await self._connection.receive())
+        except Broken as error:
+            self._failure = error
+        except (Nonsense, Mismatch) as error:
+            self._session.refuse(Nonsense(str(error)))
+        if self._session.last_word and not self._failure:
+            # Let the frame that is being sent go out whole, so that the last word can follow it.
+            await trio.sleep(self._ping_interval_s)
+        both_directions.cancel()
+
+    def _handle(self, data: bytes) -> None:
+        if belongs_to_session(data):
+            self._session.arrived(data)
+            return
+        match message := decode(data):
+            case Ping():
+                self._unanswered = message
+            case Pong():
+                self._heartbeat.observe(message)
+            case Ack():
+                self._session.take_ack(message)
+            case RekeyOffer() | RekeyAnswer() | RekeyDone():
+                self._rekeying.receive(message)
+            case Bye(reason):
+                self._session.end(f"the peer left: {reason}")
+            case Refused(reason=reason):
+                self._session.end(f"the peer refused what this node sent: {reason}")
+            case _:
+                raise out_of_turn(message)
+        self._session.changed.ring()
