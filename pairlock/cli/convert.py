@@ -12,9 +12,9 @@ from pairlock.cli.progress import Progress
 from pairlock.cli.source_options import RECORDING, one_source, print_warnings
 from pairlock.common.errors import InputError
 from pairlock.runfolder.reader import RunFolder
+from pairlock.sync.placement import wraps_apart_ps
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.options import ReadOptions
-from pairlock.timetags.reader import naming
 from pairlock.timetags.recording import Recording, open_recording
 from pairlock.timetags.retime import Retimer
 from pairlock.timetags.writers import refuse_existing, write_a1, write_npy, write_text
@@ -62,8 +62,8 @@ def command(
         raise click.UsageError("--renumber needs --channels")
     if session is not None and run_folder is None:
         raise click.UsageError("--session needs --onto-a")
-    retimer = _open_retimer(run_folder, session) if run_folder else None
     recording = open_recording(source, options)
+    retimer = _open_retimer(run_folder, session, recording) if run_folder else None
 
     with Progress("Converting") as progress:
         blocks = _showing_progress(recording, progress)
@@ -79,12 +79,18 @@ def command(
     click.echo(f"Wrote {count:,} events to {output} as {format}.")
 
 
-def _open_retimer(path: Path, session: int | None) -> Retimer:
+def _open_retimer(path: Path, session: int | None, recording: Recording) -> Retimer:
     folder = RunFolder(path)
-    if session is not None and session not in folder.sessions():
-        raise InputError(f"{path}: it has no session {session}, only {folder.sessions()}")
-    with naming(str(path)):
-        return Retimer(folder.clock_chunks(session))
+    sessions = folder.sessions()
+    if not sessions:
+        raise InputError(f"{path}: this run has no clock rows, because it never locked")
+    if session is not None and session not in sessions:
+        raise InputError(f"{path}: it has no session {session}, only {', '.join(map(str, sessions))}")
+    # The run may have counted a wrap of B's counter that came before this recording began.
+    first_row = next(folder.clock_chunks(sessions[0]))[0]
+    run_start_ps = int(first_row["t_a_ps"] + first_row["offset_ps"])
+    shift_ps = wraps_apart_ps(recording.first_ps, run_start_ps, recording.wrap_period_ps, 0)
+    return Retimer(folder.clock_chunks(session), shift_ps)
 
 
 def _showing_progress(recording: Recording, progress: Progress) -> Iterator[EventBlock]:

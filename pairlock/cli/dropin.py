@@ -1,8 +1,7 @@
 """What `pairlock-fpfind` and `pairlock-pfind` share: qcrypto's inputs, and a lock on them."""
 
-import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +10,21 @@ import click
 import numpy as np
 
 from pairlock.cli.source_options import print_warnings
-from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError, NoLockError
-from pairlock.common.units import PS_PER_S
-from pairlock.sync.find import find
+from pairlock.offline.acquire import DEFAULT_TIMEOUT_S, acquire
+from pairlock.offline.recordings import RecordingPair
 from pairlock.sync.model import ClockModel
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
+from pairlock.timetags.block import EventBlock
 from pairlock.timetags.folders import epochs_between, list_epochs
 from pairlock.timetags.formats.epochs import LOCAL_EPOCHS
 from pairlock.timetags.options import ReadOptions
 from pairlock.timetags.reader import naming
 from pairlock.timetags.recording import Recording
 
-MAX_EPOCHS = 56
-MAX_SPAN_PS = 30 * PS_PER_S
-MAX_EVENTS = 20_000_000
+MAX_EPOCHS = 112
+"""A minute."""
 
 # One side's epochs cross the network, so they may lag. A folder that is still for this long has ended.
 _STILL_S = 3.0
@@ -36,7 +34,12 @@ _EPOCH_HEADER_BYTES = 24
 _Command = Callable[..., Any]
 
 timeout_option = click.option(
-    "--timeout", "timeout_s", type=click.FloatRange(0, 86400), default=60.0, help="Seconds; 60 by default."
+    "--timeout",
+    "timeout_s",
+    type=click.FloatRange(0, 86400, min_open=True),
+    default=DEFAULT_TIMEOUT_S,
+    show_default=True,
+    help="Give up after these seconds.",
 )
 
 
@@ -83,7 +86,7 @@ def lock_on_epochs(folder_a: Path, folder_b: Path, first: int | None, skip: int,
     searched = 0
     start = "" if first is None else f" from {first:08x} on"
     failure: Exception = InputError(f"{folder_a} and {folder_b} have no epoch in common{start}")
-    while time.monotonic() < min(still_since_s + _STILL_S, deadline_s) or not searched:
+    while True:
         epochs_a, epochs_b = _shared_epochs(folder_a, folder_b, first, skip)
         if len(epochs_a) + len(epochs_b) > searched:
             searched = len(epochs_a) + len(epochs_b)
@@ -96,10 +99,9 @@ def lock_on_epochs(folder_a: Path, folder_b: Path, first: int | None, skip: int,
                 return attrs.evolve(answer, first_epoch=next(iter(epochs_a)))
             except NoLockError as error:
                 failure, still_since_s = error, time.monotonic()
-        elif time.monotonic() > min(still_since_s + _STILL_S, deadline_s):
-            break
+        if time.monotonic() > min(still_since_s + _STILL_S, deadline_s):
+            raise failure
         time.sleep(_POLL_S)
-    raise failure
 
 
 def _shared_epochs(
@@ -134,36 +136,27 @@ def _distance(earlier: int, later: int) -> int:
 
 
 def _lock(a: Recording, b: Recording, search: Search) -> Answer:
-    # One side may have started before the counter wrapped, and the other after.
-    period_ps = b.wrap_period_ps if a.wrap_period_ps == b.wrap_period_ps else None
-    turn_ps = round((a.first_ps - b.first_ps) / period_ps) * period_ps if period_ps else 0
-    origin_ps = max(a.first_ps, b.first_ps + turn_ps) + search.skip_ps
-    start_ps = origin_ps - (0 if search.skip_ps else search.limits.max_offset_ps)
-    times_a_ps, times_b_ps = _load(a, start_ps), _load(b, start_ps - turn_ps) + turn_ps
+    pair = RecordingPair(a, b, search.limits)
+    origin_ps = max(a.first_ps + pair.shift_ps["a"], b.first_ps + pair.shift_ps["b"]) + search.skip_ps
+    blocks_a, blocks_b = pair.blocks("a"), pair.blocks("b")
+    if search.skip_ps:
+        blocks_a, blocks_b = _from(origin_ps, blocks_a), _from(origin_ps + pair.settings.offset_ps, blocks_b)
+    if pair.note:
+        click.echo(pair.note, err=True)
+    outcome = acquire(pair.settings, blocks_a, blocks_b, search.timeout_s)
     print_warnings(a, b)
-    outcome = find(
-        times_a_ps,
-        times_b_ps,
-        offset_ps=0,
-        max_offset_ps=search.limits.max_offset_ps,
-        max_frequency=search.limits.max_frequency,
-        timeout_s=search.timeout_s,
-    )
     if not outcome.locked:
-        raise NoLockError(f"no lock: {outcome.reason}")
+        raise NoLockError(f"no lock. {outcome.reason}")
     return Answer(lock=outcome, offset_ps=ClockModel.from_lock(outcome).offset_at(origin_ps))
 
 
-def _load(recording: Recording, start_ps: int) -> Ints:
-    parts, count = [], 0
-    for block in itertools.dropwhile(lambda block: block.complete_ps <= start_ps, recording):
-        parts.append(block.times_ps[np.searchsorted(block.times_ps, start_ps) :])
-        count += parts[-1].size
-        if count >= MAX_EVENTS or block.complete_ps > start_ps + MAX_SPAN_PS:
-            break
-    recording.close()
-    if not count:
-        raise InputError(
-            f"{recording.name}: it ends before the other side begins, or within the time skipped"
-        )
-    return np.concatenate(parts)
+def _from(start_ps: int, blocks: Iterator[EventBlock]) -> Iterator[EventBlock]:
+    for block in blocks:
+        if block.complete_ps > start_ps:
+            skipped = int(np.searchsorted(block.times_ps, start_ps))
+            yield EventBlock(
+                block.times_ps[skipped:],
+                block.detectors[skipped:],
+                block.first_index + skipped,
+                block.complete_ps,
+            )

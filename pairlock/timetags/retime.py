@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
-from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S
 from pairlock.timetags.block import EventBlock
 
@@ -20,22 +19,23 @@ TRUSTED_PS = PS_PER_S
 class Retimer:
     """Holds only the rows around the block at hand, so the run may be of any length."""
 
-    def __init__(self, chunks: Iterable[ClockRows]) -> None:
+    def __init__(self, chunks: Iterable[ClockRows], shift_ps: int = 0) -> None:
+        """`shift_ps` takes a time of the recording to the same time as the run counted it."""
+        self._shift_ps = shift_ps
         self.measured = 0
         self.extrapolated = 0
         """Events that the run did not track: in holdover, or over a second before or after it."""
         self._chunks = (chunk for chunk in chunks if chunk.size)
-        first = next(self._chunks, None)
-        if first is None:
-            raise InputError("the run has no clock rows, so it never locked")
-        self._hold(first)
+        self._hold(next(self._chunks))
 
     def onto_a(self, blocks: Iterable[EventBlock]) -> Iterator[EventBlock]:
         latest_ps = -(2**63)
         for block in blocks:
             if block.times_ps.size:
                 # Where a clock stepped, two of B's times may stand for one of A's. Their order is kept.
-                times_ps = np.maximum(np.maximum.accumulate(self._map(block.times_ps)), latest_ps)
+                times_ps = np.maximum(
+                    np.maximum.accumulate(self._map(block.times_ps + self._shift_ps)), latest_ps
+                )
                 latest_ps = int(times_ps[-1])
                 yield EventBlock(times_ps, block.detectors, block.first_index, latest_ps)
 

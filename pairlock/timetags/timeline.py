@@ -103,10 +103,9 @@ class Timeline:
             if after.size < wanted and not final:
                 return None
             # At a very low rate, or in bursts, the records that follow are as far apart.
-            is_dense = after.size >= max(count, 4) and (
-                -DISORDER_PS <= np.median(after[-5:]) < abs(int(steps[count - 1])) / 10
-            )
-            if is_dense:
+            near_ps = abs(int(steps[count - 1])) / 10
+            ends = (after[:5], after[-5:])
+            if after.size >= max(count, 4) and all(-DISORDER_PS <= np.median(end) < near_ps for end in ends):
                 return int(count)
         return 0
 
@@ -181,7 +180,8 @@ class Timeline:
         is_last = witnesses.size < _SHORT_JUMP_WITNESSES and self._seen > _WITNESSES
         if is_last and lead_ps > max(_LONG_JUMP_PS, self.latest_ps - self._first_ps):
             return False
-        return 2 * int(np.count_nonzero(witnesses >= lead_ps - DISORDER_PS)) >= witnesses.size
+        returning = np.count_nonzero((witnesses >= -_SHORT_JUMP_PS) & (witnesses < lead_ps - DISORDER_PS))
+        return 2 * int(returning) <= witnesses.size
 
     def _advance(self, latest_ps: int) -> None:
         if max(abs(latest_ps), abs(self._shift_ps)) > _LAST_TIME_PS:

@@ -1,6 +1,7 @@
 """Which column of a table holds the times and which the channels, and what unit a heading names."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
@@ -16,13 +17,13 @@ _CHANNEL_WORDS = re.compile(r"ch|chn|chan|chann?els?\w*|det|detectors?|input|por
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "": ""}
 _UNIT = re.compile(
     r"(?:^|[\s(\[{/_:=,.-])(?:(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s_*x]*)?"
-    r"(?:([pnum\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?)s(?:ecs?)?|(pico|nano|micro|milli|)seconds?)"
+    r"(?:([pnum\N{GREEK SMALL LETTER MU}]?)s(?:ecs?)?|(pico|nano|micro|milli|)seconds?)"
     r"(?=$|[\s)\]}_,;.*])"
 )
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower().strip()
+    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", name)).lower().strip()
 
 
 def _words(name: str) -> list[str]:
@@ -75,14 +76,17 @@ def choose_columns(
 
 
 def looks_like_channels(numbers: Floats) -> bool:
-    is_small_and_whole = (numbers == np.rint(numbers)).all() and np.abs(numbers).max() <= MAX_CHANNEL
-    distinct = np.unique(numbers).size
-    return bool(is_small_and_whole and distinct <= max(4, min(numbers.size // 2, 64)))
+    highest, distinct = np.abs(numbers).max(), np.unique(numbers).size
+    if highest > MAX_CHANNEL or (numbers != np.rint(numbers)).any():
+        return False
+    # A table of a few rows is too short for channels to repeat.
+    is_row_number = numbers.size > 4 and (np.diff(numbers) == 1).all()
+    return bool(distinct <= min(numbers.size // 2, 64) or (highest <= 16 and not is_row_number))
 
 
 def _time_candidates(names: Sequence[str], values: Mapping[int, Floats]) -> list[int]:
     if len(values) == 1:
-        return list(values)
+        return [column for column in values if not names_channel(names[column])]
     if named := [column for column in values if names_time(names[column])]:
         return named
     rising = {
@@ -96,8 +100,7 @@ def _time_candidates(names: Sequence[str], values: Mapping[int, Floats]) -> list
     return [
         column
         for column, numbers in rising.items()
-        if not (numbers.size > 1 and (np.diff(numbers) == 1).all())
-        and not (looks_like_channels(numbers) and np.abs(numbers).max() <= 16)
+        if not (numbers.size > 1 and (np.diff(numbers) == 1).all()) and not looks_like_channels(numbers)
     ] or list(rising)
 
 

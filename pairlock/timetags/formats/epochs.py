@@ -27,9 +27,8 @@ _WINDOW_WORDS = 2**14
 
 
 def epoch_formats(sample: Sample) -> list[str]:
-    if len(sample.data) < _T2_HEADER.size:
-        return []
-    tag, _, count, time_bits, data_bits, protocol = _T2_HEADER.unpack_from(sample.data)
+    header = sample.data[: _T2_HEADER.size].ljust(_T2_HEADER.size, b"\xff")
+    tag, _, count, time_bits, data_bits, protocol = _T2_HEADER.unpack(header)
     if tag in (1, 0x101) and (time_bits, data_bits) == (49, 4):
         return ["qcrypto-t1"]
     if tag in (2, 0x102) and 2 <= time_bits <= 32 and _T2_DATA_BITS.get(protocol) == data_bits:

@@ -49,7 +49,7 @@ def could_be_indexed(times: NDArray[Any], indices: NDArray[Any]) -> bool:
         or not rises[steps == 0].all()
     ):
         return False
-    return bool(not steps.any() or not rises[steps > 0].all())
+    return bool(not steps.any() or rises[steps > 0].mean() < 0.7)
 
 
 class ReferenceClock:

@@ -1,6 +1,7 @@
 """Text in any usual encoding and with any line ending, as whole lines of bytes."""
 
 import codecs
+import re
 
 from pairlock.common.encodings import wide_encoding
 from pairlock.common.errors import InputError
@@ -8,7 +9,9 @@ from pairlock.timetags.formats.decoder import Sample
 
 NEWLINE = ord("\n")
 MAX_LINE_BYTES = 2**16
-COMMENT_MARKS = ("#", "%", "//", "!")
+
+# A spreadsheet's #N/A or #VALUE! is a lost value, not a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?](?:\W|$)|N/[AV]\b|NV\b)|%|//|!")
 
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
 # Blank space, a stray byte-order mark, the end-of-file mark of DOS, and the empty cells of a blank row.
@@ -66,7 +69,7 @@ def is_text(sample: Sample) -> bool:
 def is_filler(line: str) -> bool:
     """A blank row or a comment."""
     content = line.lstrip(_NOTHING)
-    return not content or content.startswith(COMMENT_MARKS)
+    return not content or _COMMENT.match(content) is not None
 
 
 def sample_lines(sample: Sample) -> list[str]:

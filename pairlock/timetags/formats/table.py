@@ -35,7 +35,7 @@ _UNIT_NOTE = re.compile(r"\W*(?:time ?(?:stamp)?[ _]?)?units?\b(.*)", re.I)
 
 def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
     point, group = re.escape(decimal_mark), f"[{_OTHER_GROUP_MARKS}{',' if decimal_mark == '.' else '.'}]"
-    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+"
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?P<group>{group})[0-9]{{3}}(?:(?P=group)[0-9]{{3}})*"
     return re.compile(f"([+-]?)(?={point}?[0-9])({whole})?(?:{point}([0-9]*))?([eE][+-]?[0-9]{{1,3}})?")
 
 
@@ -49,7 +49,7 @@ def plain_number(cell: str, decimal_mark: str) -> str | None:
     match = _NUMBERS[decimal_mark].fullmatch(cell.replace("\N{MINUS SIGN}", "-"))
     if not match:
         return None
-    sign, whole, fraction, exponent = match.groups("")
+    sign, whole, _, fraction, exponent = match.groups("")
     return f"{sign}{re.sub('[^0-9]', '', whole).lstrip('0') or 0}{'.' * bool(fraction)}{fraction}{exponent}"
 
 
