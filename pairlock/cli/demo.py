@@ -55,8 +55,8 @@ def command(seconds: int, out: Path | None) -> None:
     if out and (used := [out / name for name in SITE_NAMES.values() if (out / name).exists()]):
         raise InputError(f"{used[0]}: exists already, and is never overwritten; choose another folder")
     click.echo(
-        f"Simulated photon pairs reach Alice and Bob through fading air. Bob's clock is "
-        f"{format_duration(BOBS_CLOCK.offset_ps)} ahead\nand runs {format_ratio(BOBS_CLOCK.frequency)} fast; "
+        f"Simulated photon pairs reach Alice and Bob through fading air.\nBob's clock is "
+        f"{format_duration(BOBS_CLOCK.offset_ps)} ahead and runs {format_ratio(BOBS_CLOCK.frequency)} fast; "
         "neither node is told.",
         err=True,
     )
@@ -129,6 +129,6 @@ def _accuracy(status: Status, truth: Simulation) -> str:
         raise NoLockError(f"the demo ended without a lock: {status.reason}")
     error_ps = abs(status.offset_ps - truth.offset_ps(status.t_a_ps))
     return (
-        f"Locked. The last offset is {format_duration(error_ps, 2)} from the simulator's truth, "
-        f"with a stated uncertainty of {format_duration(status.sigma_offset_ps, 2)}."
+        f"Locked. The last offset is {format_duration(error_ps, 2)} from the truth "
+        f"(stated sigma: {format_duration(status.sigma_offset_ps, 2)})."
     )

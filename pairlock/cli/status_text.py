@@ -90,7 +90,9 @@ def _peak(status: Status) -> str:
 def _link(status: Status) -> str:
     link = status.link
     parts = [
-        f"up to {link.peer or 'the peer'}" if link.connected else f"down: {link.reason or 'no peer yet'}"
+        f"connected to {link.peer or 'the peer'}"
+        if link.connected
+        else f"down: {link.reason or 'no peer yet'}"
     ]
     if link.connected and link.round_trip_s is not None:
         parts.append(f"round trip {format_duration(link.round_trip_s * 1e12, 2)}")

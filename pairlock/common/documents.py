@@ -1,7 +1,6 @@
 """Reads TOML files however they were saved, and names the place of every fault."""
 
 import bisect
-import codecs
 import contextlib
 import re
 import tomllib
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 
 import attrs
 
+from pairlock.common.encodings import wide_encoding
 from pairlock.common.errors import InputError
 from pairlock.common.schema import Builder, Keys, Misfit, suggestion
 
@@ -19,13 +19,6 @@ MAX_NESTING = 16
 
 _T = TypeVar("_T")
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_ENCODING_BY_MARK = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SYNTAX_ADVICE = {
     "[\u00a0\u200b\u202f\ufeff]": "the line holds a non-breaking or invisible space; type it again",
@@ -126,9 +119,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _decode(path: Path, raw: bytes) -> str:
-    encoding = next((name for mark, name in _ENCODING_BY_MARK.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = wide_encoding(raw)
     with contextlib.suppress(UnicodeDecodeError):
         # Bytes of a legacy code page pass here, because they do no harm in a comment.
         text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")

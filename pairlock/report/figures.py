@@ -17,6 +17,7 @@ from pairlock.sync.states import State
 MAX_POINTS = 1500
 MAX_DOTS = 5000
 
+_STAGES = (State.FREQUENCY, State.REFINE, State.FINE_FIT)
 _STATE_COLOURS = {State.TRACK: style.GREEN, State.HOLDOVER: style.RED}
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#ffffff", "#8fb4ee", style.BLUE, "#0b2559"])
 
@@ -40,6 +41,10 @@ class TimeAxis:
 def draw_states(axes: Axes, session: Session) -> None:
     time = TimeAxis(session)
     times_ps = [time.start_ps if change.t_a_ps is None else change.t_a_ps for change in session.changes]
+    # The stages of one attempt run when all of its data is in, which is where the attempt ends.
+    for position in reversed(range(len(times_ps) - 1)):
+        if session.changes[position].state in _STAGES:
+            times_ps[position] = times_ps[position + 1]
     edges = time(np.maximum.accumulate(np.array([time.start_ps, *times_ps, time.stop_ps])))
     spans: defaultdict[State, list[tuple[float, float]]] = defaultdict(list)
     states = [State.COARSE_OFFSET, *(change.state for change in session.changes)]

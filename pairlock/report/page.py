@@ -60,7 +60,7 @@ def _sections(session: Session) -> Iterator[str]:
         yield from _tracking_sections(session)
     else:
         note = "The highest cell of each pass, against what chance alone would give."
-        passes = _plot(_HALF, 3.4, lambda axes: draw_passes(axes, session.rungs, session.lock is not None))
+        passes = _plot(_HALF, 3.4, lambda axes: draw_passes(axes, session.rungs))
         yield _halves(_section("The search", note, passes), _peak_section(session))
     yield from _accounts(session)
 

@@ -16,26 +16,28 @@ MAX_PASSES = 12
 
 
 def draw_search(outcome: Lock | Refusal, rungs: Sequence[Rung], path: Path) -> None:
+    has_passes = bool(rungs) or outcome.peak is None
     with style.styled():
-        figure = style.new_figure(10.5, 4.6)
-        passes, peak = figure.subplots(1, 2)
+        figure = style.new_figure(10.5, 4.8)
         colour = style.GREEN if outcome.locked else style.RED
-        figure.suptitle(textwrap.fill(_verdict(outcome), 125), x=0.01, ha="left", color=colour, size=10.5)
-        draw_passes(passes, rungs, outcome.locked)
-        passes.set_title("Highest cell of each pass")
-        peak.set_title("The peak that gave the lock" if outcome.locked else "The best candidate, turned down")
-        if outcome.peak is None:
-            style.draw_nothing(peak, "no candidate was worth following up")
-        else:
-            style.draw_peak(peak, outcome.peak, style.BLUE if outcome.locked else style.GREY)
+        figure.suptitle(_verdict(outcome), x=0.005, ha="left", color=colour, size=11, weight="bold")
+        if not outcome.locked:
+            figure.supxlabel(textwrap.fill(outcome.reason, 140), x=0.005, ha="left", size=9.5)
+        panels = figure.subplots(1, has_passes + (outcome.peak is not None), squeeze=False)[0]
+        if has_passes:
+            draw_passes(panels[0], rungs)
+            panels[0].set_title("Highest cell of each pass" + " before the lock" * outcome.locked)
+        if outcome.peak is not None:
+            style.draw_peak(panels[-1], outcome.peak, style.BLUE if outcome.locked else style.GREY)
+            panels[-1].set_title("The peak that gave the lock" if outcome.locked else "The best candidate")
         figure.savefig(path, dpi=130)
 
 
-def draw_passes(axes: Axes, rungs: Sequence[Rung], locked: bool) -> None:
+def draw_passes(axes: Axes, rungs: Sequence[Rung]) -> None:
     # A long pass reports many times, and its last report sums it up.
     passes = list({(rung.description, rung.data_ps): rung for rung in rungs}.values())[-MAX_PASSES:]
     if not passes:
-        style.draw_nothing(axes, "the first pass locked" if locked else "too little data to search")
+        style.draw_nothing(axes, "no pass was finished")
         return
     rows = np.arange(len(passes))
     axes.barh(rows, [rung.best_significance for rung in passes], 0.55, color=style.BLUE, label="found")
@@ -44,7 +46,7 @@ def draw_passes(axes: Axes, rungs: Sequence[Rung], locked: bool) -> None:
     axes.set_yticks(rows, [_name(rung) for rung in passes], fontsize=8)
     axes.set(xlabel="significance (standard deviations)", ylim=(max(len(passes), 4) - 0.4, -1.3))
     axes.grid(axis="y", visible=False)
-    axes.legend(loc="upper right", ncols=2)
+    axes.legend(loc="upper right", ncols=2, frameon=True, edgecolor="#b8c1cc", borderpad=0.7)
 
 
 def _name(rung: Rung) -> str:
@@ -56,7 +58,7 @@ def _name(rung: Rung) -> str:
 
 def _verdict(outcome: Lock | Refusal) -> str:
     if not outcome.locked:
-        return f"No lock: {outcome.reason}"
+        return "No lock"
     return (
         f"Locked on {format_duration(outcome.data_ps)} of data: "
         f"offset {format_offset(outcome.offset_ps, outcome.sigma_offset_ps)}, "

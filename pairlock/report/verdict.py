@@ -31,9 +31,8 @@ def judge(session: Session) -> Verdict:
     if not losses:
         tone: Literal["good", "mixed"] = "mixed" if any(session.summary.dropped.values()) else "good"
         return Verdict(tone, "Locked, and held the lock throughout", remarks, _figures(session))
-    ending = (
-        "tracking again at the end" if session.changes[-1].state is State.TRACK else "not locked at the end"
-    )
+    last = [change.state for change in session.changes if change.state in (State.TRACK, State.HOLDOVER)][-1]
+    ending = "tracking again at the end" if last is State.TRACK else "not locked at the end"
     headline = f"Locked, lost the pairs {'once' if losses == 1 else f'{losses} times'}, {ending}"
     return Verdict("mixed", headline, remarks, _figures(session))
 

@@ -21,7 +21,7 @@ from pairlock.runfolder.lines import LineFile
 from pairlock.runfolder.pairs import PairFiles, PairRecords
 from pairlock.runfolder.summary import RUNNING, Summary, json_ready, read_summary
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Refusal
+from pairlock.sync.search.outcome import Refusal, Rung
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -74,6 +74,7 @@ class RunWriter:
         self._pair_file_s = pair_file_s
         self._next_pair_file_s: float | None = None
         self._last_rates: ClockRow | None = None
+        self._last_rung: Rung | None = None
         self._totals: Counter[str] = Counter()
         self._state = str(State.COARSE_OFFSET)
         self._is_closed = False
@@ -156,8 +157,9 @@ class RunWriter:
             case Locked(lock=lock):
                 self._totals["locks"] += 1
                 self.event("lock", "confirmed", **attrs.asdict(lock, recurse=False))
-            case Searched(rung=rung) if rung.share_done >= 1:
-                self.event("search", "no peak stood out", **attrs.asdict(rung))
+            case Searched(rung=rung) if rung.share_done >= 1 and rung != self._last_rung:
+                self._last_rung = rung
+                self.event("search", "no lock in this pass", **attrs.asdict(rung))
             case Refusal():
                 self.event("refusal", **attrs.asdict(result, recurse=False))
             case Dropped(side=side, reason=reason, count=count):

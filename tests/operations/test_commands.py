@@ -98,7 +98,7 @@ def test_nodes_on_recordings_end_by_themselves(tmp_path, pairs_per_s, exit_statu
         "init", tmp_path, "--alice", tmp_path / "a.a1", "--bob", tmp_path / "b.a1", "--port", *free_ports(1)
     )
     config = tmp_path / "bob.toml"
-    config.write_text(config.read_text().replace('# max_offset = "500ms"', 'max_offset = "1ms"'))
+    config.write_text(config.read_text().replace('# max_offset = "500ms"', 'method = "paper"'))
     with started("run", config) as bob:
         alice = pairlock("run", tmp_path / "alice.toml")
         assert (alice.returncode, bob.wait(PATIENCE_S)) == (exit_status, exit_status)

@@ -135,7 +135,7 @@ def test_deviations_match_white_frequency_noise_and_ignore_a_step_after_an_outag
 
 @pytest.mark.parametrize(
     ("outcome", "rungs", "words"),
-    [(LOCK, [], "Locked on 200 ms"), (Refusal(reason="too dark $x^$"), [RUNG], "No lock: too dark $x^$")],
+    [(LOCK, [], "Locked on 200 ms"), (Refusal(reason="too dark $x^$"), [RUNG], "too dark $x^$")],
 )
 def test_a_search_is_drawn_whether_or_not_it_locked(tmp_path, outcome, rungs, words):
     plot_search(outcome, rungs, tmp_path / "search.svg")
