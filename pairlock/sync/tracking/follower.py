@@ -97,7 +97,7 @@ class Follower:
             step, self.stopped = attrs.evolve(step, stop_ps=limit_ps), True
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
-            if self._presence.lost_in(stretch, self._window.bank.fitting_nats):
+            if self._presence.lost_in(stretch):
                 self.loss = "the pairs vanished"
             elif self.model.sigma_ps() > self._max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"

@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Floats, Ints
+from pairlock.common.arrays import Floats
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.model import ClockModel, diffusion, transition
+from pairlock.sync.tracking.measurements import Measurements
 
 # Random walks of offset (ps^2/s), frequency (ps^2/s^3) and drift (ps^2/s^5): from masers to bare crystals
 # in a draught, and to a satellite overhead. The error goes with the eighth root, so coarse steps do.
@@ -25,6 +27,7 @@ _GUESSES = np.array(
 # No guess falls further behind the best than this, so each can take over when the clock changes its ways.
 _LOG_WEIGHT_FLOOR = -20.0
 _INDISTINCT_NATS = 2.0
+_NEGLIGIBLE_NATS, _CERTAIN_NATS = 1e-3, 30.0
 
 
 @attrs.frozen(eq=False)
@@ -53,6 +56,15 @@ class Belief:
         )
 
 
+class Review(NamedTuple):
+    """What one filter made of each cell."""
+
+    weight_shares: Floats
+    """The share of its weight that a cell keeps, given the chance that it holds only accidentals."""
+    fitting_nats: Floats
+    """The evidence for pairs that bending the path to the cell would give by chance."""
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class NoiseBank:
     """Every guess's filter at one instant, weighed by how well it has predicted the measurements."""
@@ -64,8 +76,6 @@ class NoiseBank:
     """A column for each guess: the mean, then the covariance."""
     log_weights: Floats
     chosen: int
-    fitting_nats: Floats = attrs.field(factory=lambda: np.zeros(0))
-    """For each cell of the last update: the evidence that bending the path to it would give by chance."""
 
     @classmethod
     def from_fit(cls, model: ClockModel, span_s: float, peak_sigma_ps: float) -> "NoiseBank":
@@ -98,39 +108,53 @@ class NoiseBank:
             self.t_ps, self.direction, self.base_ps, column[:3], column[3:].reshape(3, 3), _GUESSES[:, guess]
         )
 
-    def updated(self, times_ps: Ints, base_ps: int, offsets_ps: Floats, weights: Floats) -> "NoiseBank":
-        """After offsets from `base_ps`, measured at evenly spaced times, with their inverse variances."""
-        first_ps, second_ps = times_ps[:2].tolist()
+    def updated(self, cells: Measurements) -> tuple["NoiseBank", Review]:
+        """The bank after these measurements, and what its chosen guess made of them."""
+        first_ps, second_ps = cells.times_ps[:2].tolist()
         carry, growth = _step(abs(first_ps - self.t_ps) / PS_PER_S)
         filters = self.filters.copy()
-        filters[0] += self.base_ps - base_ps
-        spreads, surprises = np.ones((2, weights.size, filters.shape[1]))
-        for cell, (offset_ps, weight) in enumerate(zip(offsets_ps.tolist(), weights.tolist(), strict=True)):
+        filters[0] += self.base_ps - cells.base_ps
+        # By cell and guess: the innovation's variance over the cell's own, and its square over its variance.
+        widenings, trusts = np.ones((2, cells.weights.size, filters.shape[1]))
+        misfits = np.zeros_like(trusts)
+        for cell, (offset_ps, weight, nats) in enumerate(cells.rows()):
             if cell == 1:
                 carry, growth = _step(abs(second_ps - first_ps) / PS_PER_S)
             filters = carry @ filters
             filters[3:] += growth
-            if weight > 0:
-                spread = np.add(np.abs(filters[3]), 1 / weight, out=spreads[cell])
-                surprise = np.subtract(offset_ps, filters[0], out=surprises[cell])
-                gain = filters[3:6] / spread
-                filters[:3] += gain * surprise
-                filters[3:] -= (gain[:, None] * filters[3:6]).reshape(9, -1)
-        log_weights = self.log_weights - 0.5 * (np.log(spreads) + surprises**2 / spreads).sum(axis=0)
+            if nats < _NEGLIGIBLE_NATS or not weight:
+                continue
+            real = -math.expm1(-nats)
+            spread = np.abs(filters[3]) + real / weight
+            surprise = offset_ps - filters[0]
+            widenings[cell], misfits[cell] = spread * (weight / real), surprise**2 / spread
+            gain, correlation = filters[3:6] / spread, filters[3:6]
+            if nats < _CERTAIN_NATS:
+                # Probabilistic data association: the cell's few candidates may all be accidentals.
+                odds = math.expm1(nats) * np.exp(-0.5 * misfits[cell]) / np.sqrt(widenings[cell])
+                trusts[cell] = trust = odds / (1 + odds)
+                gain, correlation = gain * trust, correlation * (1 - (1 - trust) * misfits[cell])
+            filters[:3] += gain * surprise
+            filters[3:] -= (gain[:, None] * correlation).reshape(9, -1)
+
+        # A cell that is put down to chance costs a guess no more than the evidence that it held.
+        costs = 0.5 * (np.log(widenings) + misfits)
+        doubtful = cells.evidence_nats < _CERTAIN_NATS
+        if doubtful.any():
+            chance = np.exp(-cells.evidence_nats[doubtful, None])
+            costs[doubtful] = -np.log(chance + (1 - chance) * np.exp(-costs[doubtful]))
+        log_weights = self.log_weights - costs.sum(axis=0)
         log_weights -= log_weights.max()
         chosen = _cautious_choice(log_weights, filters[3])
-        spread, surprise = spreads[:, chosen], surprises[:, chosen]
-        narrowing = np.where(weights > 0, np.maximum(spread * weights, 1), 1)
-        fitting_nats = 0.5 * (np.log(narrowing) + surprise**2 / spread * (1 - 1 / narrowing))
-        return NoiseBank(
-            t_ps=int(times_ps[-1]),
+        bank = NoiseBank(
+            t_ps=int(cells.times_ps[-1]),
             direction=self.direction,
-            base_ps=base_ps,
+            base_ps=cells.base_ps,
             filters=np.where(log_weights < _LOG_WEIGHT_FLOOR, filters[:, chosen, None], filters),
             log_weights=np.maximum(log_weights, _LOG_WEIGHT_FLOOR),
             chosen=chosen,
-            fitting_nats=fitting_nats,
         )
+        return bank, _review(cells, widenings[:, chosen], misfits[:, chosen], trusts[:, chosen])
 
     def averaging_time_s(self, information_per_s: float) -> float:
         """The time in which the clock wanders as far as the pairs of that time can resolve."""
@@ -139,6 +163,13 @@ class NoiseBank:
             for order, walk in enumerate(_GUESSES[:, self.chosen].tolist())
             if walk
         )
+
+
+def _review(cells: Measurements, widenings: Floats, misfits: Floats, trusts: Floats) -> Review:
+    real = -np.expm1(-np.maximum(cells.evidence_nats, _NEGLIGIBLE_NATS))
+    shares = trusts / real / (trusts + widenings * (1 - trusts))
+    fitting_nats = 0.5 * (np.log(widenings) + misfits * (1 - 1 / widenings))
+    return Review(np.minimum(shares, 1), np.minimum(fitting_nats, cells.evidence_nats))
 
 
 def _cautious_choice(log_weights: Floats, variances: Floats) -> int:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pairlock.common.arrays import Floats
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.tracking.stretch import Stretch
 
@@ -46,18 +45,18 @@ class Presence:
         self._pairs = keep * self._pairs + pairs
         self._seconds = keep * self._seconds + seconds
 
-    def lost_in(self, stretch: Stretch, fitting_nats: Floats) -> bool:
+    def lost_in(self, stretch: Stretch) -> bool:
         """Weigh one more stretch. A loss leaves `last_lit_ps` at its edge.
 
-        A path can be bent to meet accidentals. `fitting_nats` takes back, cell by cell, what that gains.
+        A path can be bent to meet accidentals. What that gains is taken back, cell by cell.
         """
         rate = self._tested_rate(stretch.accidentals_per_s)
         gain = math.log1p(rate / max(stretch.accidentals_per_s, 1e-3 * rate))
         times_ps = np.concatenate([[self.last_lit_ps], stretch.coincidences_ps, [stretch.step.stop_ps]])
         evidence = np.arange(times_ps.size) * gain - self._doubt_nats
         elapsed_s = np.abs(times_ps - stretch.step.start_ps) / PS_PER_S
-        cells = (elapsed_s * (fitting_nats.size / stretch.seconds)).astype(np.intp)
-        evidence -= elapsed_s * rate + np.cumsum(fitting_nats).take(cells, mode="clip")
+        cells = (elapsed_s * (stretch.fitting_nats.size / stretch.seconds)).astype(np.intp)
+        evidence -= elapsed_s * rate + np.cumsum(stretch.fitting_nats).take(cells, mode="clip")
         evidence[0] = 0.0
         evidence[-1] -= gain  # the stop is no coincidence
         record = np.maximum.accumulate(evidence)

@@ -10,6 +10,7 @@ from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
 from pairlock.sync.tracking.matching import Events, neighbours
+from pairlock.sync.tracking.measurements import Measurements
 from pairlock.sync.tracking.shape import PeakShape, Profile
 from pairlock.sync.tracking.smoother import Smoother
 
@@ -76,7 +77,7 @@ class Stretch:
 
         cell_ps = -(-abs(step.stop_ps - step.start_ps) // step.cells)
         edges_ps = step.start_ps + direction * cell_ps * np.arange(step.cells + 1)
-        self.centres_ps: Ints = edges_ps[:-1] + direction * (cell_ps // 2)
+        centres_ps = edges_ps[:-1] + direction * (cell_ps // 2)
         self._cell = np.minimum(np.abs(self.t_a_ps - step.start_ps) // cell_ps, step.cells - 1)
         before_a, before_b = a_ps.searchsorted(edges_ps), b_ps.searchsorted(step.model.a_to_b(edges_ps))
         product = (before_a[1:] - before_a[:-1]) * (before_b[1:] - before_b[:-1])
@@ -86,9 +87,15 @@ class Stretch:
         self._usual_pairs = usual_per_s * cell_ps / PS_PER_S
         self._pairs: Floats = np.full(step.cells, self._usual_pairs)
 
-        # Set by `measure`: what each cell says the offset is, and the inverse of its variance.
-        self.offsets_ps: Floats = np.zeros(step.cells)
-        self.weights: Floats = np.zeros(step.cells)
+        nothing = np.zeros(step.cells)
+        self.cells = Measurements(
+            times_ps=centres_ps,
+            base_ps=self.base_ps,
+            offsets_ps=nothing,
+            weights=nothing,
+            evidence_nats=nothing,
+        )
+        self.fitting_nats: Floats = nothing
         # Set by `count`.
         self.coincidences_ps = self.t_a_ps
         self.pairs_per_s = self.accidentals_per_s = self.flat_accidentals_per_s = 0.0
@@ -102,13 +109,20 @@ class Stretch:
         odds_ps = pairs / self._floor_per_ps
         bins = profile.bins(self.residuals_ps(path))
         density = profile.density.take(bins, mode="clip")
-        share = 1 / (density + (1 / odds_ps).take(self._cell))
+        floor = (1 / odds_ps).take(self._cell)
+        share = 1 / (density + floor)
         self._pairs = self._by_cell(density * share)
         score = self._by_cell(profile.descent.take(bins, mode="clip") * share)
         # Far from the answer, the information net of accidentals would make the step overshoot.
         information = profile.best_information if rough else profile.information(odds_ps)
-        self.weights = self._pairs * information
-        self.offsets_ps = path.offsets_ps(self.centres_ps, self.base_ps) + score / (self.weights + 1e-200)
+        weights, centres_ps = self._pairs * information, self.cells.times_ps
+        self.cells = Measurements(
+            times_ps=centres_ps,
+            base_ps=self.base_ps,
+            offsets_ps=path.offsets_ps(centres_ps, self.base_ps) + score / (weights + 1e-200),
+            weights=weights,
+            evidence_nats=np.abs(self._by_cell(np.log(floor * share))),
+        )
 
     def count(self, path: Smoother, shape: PeakShape) -> None:
         """Set the rates in the automatic window, whatever window the user has fixed for the pairs."""
@@ -119,10 +133,6 @@ class Stretch:
             inside = shape.in_window(teeth.offset_ps - path.offsets_ps(teeth.t_a_ps, self.base_ps))
             self.accidentals_per_s = max(self.accidentals_per_s, np.count_nonzero(inside) / teeth.seconds)
         self.pairs_per_s = self.coincidences_ps.size / self.seconds - self.accidentals_per_s
-
-    def mean_over_pairs(self, by_cell: Floats) -> float:
-        weights = self.weights + 1e-30
-        return float(weights @ by_cell / weights.sum())
 
     def _by_cell(self, values: Floats) -> Floats:
         return np.bincount(self._cell, values, self.step.cells).astype(np.float64, copy=False)

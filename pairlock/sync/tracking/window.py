@@ -38,11 +38,12 @@ class Window:
         self.stretches.append(stretch)
         self._lay_path()
         self._converge(stretch, shape, float(self.path.variances()[-1]))
-        before = self.bank
-        self._banks.append(
-            before.updated(stretch.centres_ps, stretch.base_ps, stretch.offsets_ps, stretch.weights)
-        )
-        if self.bank.chosen != before.chosen:
+        bank, review = self.bank.updated(stretch.cells)
+        has_changed = bank.chosen != self.bank.chosen or review.weight_shares.min() < 0.8
+        self._banks.append(bank)
+        stretch.cells = attrs.evolve(stretch.cells, weights=stretch.cells.weights * review.weight_shares)
+        stretch.fitting_nats = review.fitting_nats
+        if has_changed:
             self._lay_path()
 
     def retract(self) -> Stretch:
@@ -56,7 +57,7 @@ class Window:
         """Take out the oldest stretches, each with the variance of `path` along it."""
         variances, released = self.path.variances()[1:], []
         for stretch in self.stretches[:count]:
-            released.append((stretch, stretch.mean_over_pairs(variances[: stretch.step.cells])))
+            released.append((stretch, stretch.cells.mean_over_pairs(variances[: stretch.step.cells])))
             variances = variances[stretch.step.cells :]
             self.start_ps = stretch.step.stop_ps
         del self.stretches[:count], self._banks[:count]
@@ -66,7 +67,7 @@ class Window:
         """Move every estimate of the offset."""
         self._banks = [attrs.evolve(bank, base_ps=bank.base_ps + by_ps) for bank in self._banks]
         for stretch in self.stretches:
-            stretch.offsets_ps += by_ps
+            stretch.cells = attrs.evolve(stretch.cells, base_ps=stretch.cells.base_ps + by_ps)
         self._lay_path()
 
     def _converge(self, stretch: Stretch, shape: PeakShape, blur_ps2: float) -> None:
@@ -78,21 +79,21 @@ class Window:
             stretch.measure(self.path, profile, rough=rough)
             moved_ps = self._solve()[own]
             if rough:
-                blur_ps2 = min(blur_ps2 / 4, stretch.mean_over_pairs(self.path.variances()[own]))
+                blur_ps2 = min(blur_ps2 / 4, stretch.cells.mean_over_pairs(self.path.variances()[own]))
             elif np.abs(moved_ps).max() < shape.core_ps / 3:
                 return
 
     def _lay_path(self) -> None:
         nodes_ps = np.concatenate(
-            [[self.start_ps], *(each.centres_ps for each in self.stretches), [self.stop_ps]]
+            [[self.start_ps], *(each.cells.times_ps for each in self.stretches), [self.stop_ps]]
         )
         self.path = Smoother(self._banks[0].belief(self.bank.chosen), nodes_ps)
         self._solve()
 
     def _solve(self) -> Floats:
         base_ps = self.path.prior.base_ps
-        offsets_ps = [each.offsets_ps + (each.base_ps - base_ps) for each in self.stretches]
-        weights = [each.weights for each in self.stretches]
+        offsets_ps = [each.cells.offsets_ps + (each.cells.base_ps - base_ps) for each in self.stretches]
+        weights = [each.cells.weights for each in self.stretches]
         return self.path.solve(
             np.concatenate([[0], *offsets_ps, [0]]), np.concatenate([[0.0], *weights, [0]])
         )
