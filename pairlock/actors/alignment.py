@@ -2,7 +2,8 @@
 
 from pairlock.actors.journal import Journal
 from pairlock.actors.source import Extent
-from pairlock.common.units import PS_PER_S, format_duration
+from pairlock.common.units import PS_PER_S
+from pairlock.sync.placement import Placement, wraps_apart_ps
 from pairlock.sync.settings import Settings, Side
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.transport.heartbeat import Heartbeat
@@ -13,21 +14,15 @@ _LATENCY_PS = PS_PER_S // 20
 
 async def align_recordings(a: Extent, b: Extent, settings: Settings, journal: Journal) -> int:
     """Their own times if those overlap, and otherwise their starts. Asks each `reaches` at most once."""
-    offset_ps, starts_ps = settings.offset_ps, b.first_ps - a.first_ps
-    if a.wrap_period_ps and a.wrap_period_ps == b.wrap_period_ps:
-        offset_ps += round((starts_ps - offset_ps) / a.wrap_period_ps) * a.wrap_period_ps
-    if settings.offset_ps or abs(starts_ps - offset_ps) <= settings.max_offset_ps:
-        return offset_ps
-    if await (
-        a.reaches(b.first_ps - offset_ps) if starts_ps > offset_ps else b.reaches(a.first_ps + offset_ps)
-    ):
-        return offset_ps
-    journal.note(
-        "aligned",
-        f"the recordings' times do not overlap, so their starts were aligned: "
-        f"B less A is {format_duration(starts_ps)}",
-    )
-    return starts_ps
+    period_ps = a.wrap_period_ps if a.wrap_period_ps == b.wrap_period_ps else None
+    wraps_ps = wraps_apart_ps(a.first_ps, b.first_ps, period_ps, settings.offset_ps)
+    placement = Placement.of(a.first_ps, b.first_ps, settings, wraps_ps)
+    if placement.overlap_test:
+        side, time_ps = placement.overlap_test
+        if not await (a if side == "a" else b).reaches(time_ps):
+            journal.note("aligned", placement.aligned_note)
+            return placement.starts_offset_ps
+    return placement.own_offset_ps
 
 
 class LiveAlignment:

@@ -1,6 +1,7 @@
 """From a config's [source], or a host's arrays, to what the detector reader reads."""
 
 import time
+from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable
 from contextlib import aclosing, asynccontextmanager, closing
 from typing import Any
@@ -22,6 +23,7 @@ from pairlock.timetags.recording import Recording, open_recording
 HostSource = Source | Iterable[Any] | AsyncIterable[Any]
 
 _SIMULATED_BLOCK_PS = PS_PER_S // 50
+_REPORT_INTERVAL_S = 0.5
 
 
 def simulated_source(config: SimulationConfig, side: Side, epoch_s: int | None = None) -> Source:
@@ -60,28 +62,43 @@ async def open_node_source(
         opening = open_source(spec)
     else:
         raise InputError("the node has no source: give one in the config, or pass source=")
-    async with opening as source, aclosing(_reporting(source, journal)) as blocks:
+    async with opening as source, trio.open_nursery() as nursery:
         live = source.recording is None if live is None else live
         extent = _extent(source.recording, spec) if source.recording and spec and not live else None
-        yield Source(blocks, live=live, can_wait=source.can_wait or not live, extent=extent)
+        troubles = _Troubles(source, journal)
+        nursery.start_soon(troubles.report_now_and_then)
+        async with aclosing(troubles.blocks()) as blocks:
+            yield Source(blocks, live=live, can_wait=source.can_wait or not live, extent=extent)
+        nursery.cancel_scope.cancel()
 
 
-async def _reporting(source: EventSource, journal: Journal) -> AsyncGenerator[EventBlock, None]:
-    counted: dict[str, int] = {}
+class _Troubles:
+    """Passes a source's warnings and dropped records on to the journal, even while it gives no blocks."""
 
-    def report() -> None:
-        for warning in source.take_warnings():
-            journal.fault("source", warning)
-        for reason, count in source.counts.dropped().items():
-            journal.count(f"records_{reason}", max(count - counted.get(reason, 0), 0))
-            counted[reason] = count
+    def __init__(self, source: EventSource, journal: Journal) -> None:
+        self._source = source
+        self._journal = journal
+        self._counted: Counter[str] = Counter()
 
-    try:
-        async for block in source:
-            report()
-            yield block
-    finally:
-        report()
+    async def blocks(self) -> AsyncGenerator[EventBlock, None]:
+        try:
+            async for block in self._source:
+                yield block
+        finally:
+            self._report()
+
+    async def report_now_and_then(self) -> None:
+        while True:
+            await trio.sleep(_REPORT_INTERVAL_S)
+            self._report()
+
+    def _report(self) -> None:
+        for warning in self._source.take_warnings():
+            self._journal.fault("source", warning)
+        dropped = Counter(self._source.counts.dropped())
+        for reason, count in (dropped - self._counted).items():
+            self._journal.count(f"records_{reason}", count)
+        self._counted = dropped
 
 
 def _extent(recording: Recording, spec: SourceSpec) -> Extent:

@@ -38,7 +38,9 @@ def config(side, *, folder=None, delays_ps=None, buffer_s=60, **link):
         side=side,
         source=SourceConfig(delays_ps=delays_ps or {}),
         link=LinkConfig(settings=LinkSettings(**link)),
-        sync=Settings(buffer_ps=buffer_s * PS_PER_S, threads=1),
+        sync=Settings(
+            buffer_ps=buffer_s * PS_PER_S, threads=1, max_offset_ps=PS_PER_S // 200, max_frequency=3e-5
+        ),
         output=OutputConfig(folder=folder),
     )
 
@@ -77,7 +79,11 @@ class Watched:
 
     def pairs(self):
         blocks = self.of(PairBlock)
-        return [(b.session, *pair) for b in blocks for pair in zip(b.index_a.tolist(), b.index_b.tolist(), strict=True)]
+        return [
+            (b.session, *pair)
+            for b in blocks
+            for pair in zip(b.index_a.tolist(), b.index_b.tolist(), strict=True)
+        ]
 
     def faults(self):
         return "\n".join(f"{fault.kind}: {fault.reason}" for fault in self.of(Fault))
@@ -92,7 +98,10 @@ class Watched:
 
 @asynccontextmanager
 async def watched(node_config, **options):
-    async with open_node(node_config, **{"key": KEY, "threads": False} | options) as node, trio.open_nursery() as nursery:
+    async with (
+        open_node(node_config, **{"key": KEY, "threads": False} | options) as node,
+        trio.open_nursery() as nursery,
+    ):
         result = Watched(node)
         nursery.start_soon(result.collect, node.records())
         yield result
@@ -115,7 +124,9 @@ async def two_nodes(simulation, wire=None, *, a=None, b=None, **settings):
 
 def share_found(simulation, pairs):
     blocks = list(simulation.true_pairs())
-    index_a, index_b = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("index_a", "index_b"))
+    index_a, index_b = (
+        np.concatenate([getattr(block, name) for block in blocks]) for name in ("index_a", "index_b")
+    )
     true = set(zip(index_a.tolist(), index_b.tolist(), strict=True))
     return len(true & {pair[1:] for pair in pairs}) / len(true)
 

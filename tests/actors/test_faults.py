@@ -14,10 +14,8 @@ from pairlock.sync.results import Dropped, Locked
 from pairlock.transport import session
 from tests.actors.harness import Wire, assert_complete, config, light, live, share_found, two_nodes, watched
 
-pytestmark = pytest.mark.usefixtures("autojump_clock")
 
-
-async def test_cuts_and_an_outage_within_the_buffer_lose_nothing():
+async def test_cuts_and_an_outage_within_the_buffer_lose_nothing(autojump_clock):
     simulation, wire = light(14), Wire()
     async with two_nodes(simulation, wire, buffer_s=8) as (alice, bob):
         for outage_s in (0, 0, 5, 0):
@@ -29,7 +27,7 @@ async def test_cuts_and_an_outage_within_the_buffer_lose_nothing():
     assert not alice.dropped() + bob.dropped()
 
 
-async def test_past_the_buffer_the_oldest_goes_and_both_record_the_gap():
+async def test_past_the_buffer_the_oldest_goes_and_both_record_the_gap(autojump_clock):
     simulation, wire = light(20), Wire()
     async with two_nodes(simulation, wire, buffer_s=3) as (alice, bob):
         await trio.sleep(4)
@@ -43,7 +41,7 @@ async def test_past_the_buffer_the_oldest_goes_and_both_record_the_gap():
     assert alice.pairs()[-1][1] > alice.node.status().events - 100
 
 
-async def test_a_node_that_starts_late_still_locks():
+async def test_a_node_that_starts_late_still_locks(autojump_clock):
     simulation, wire = light(30), Wire()
     late = light(30).blocks("a", from_ps=26 * PS_PER_S, block_ps=PS_PER_S // 5)
 
@@ -62,16 +60,18 @@ async def test_a_node_that_starts_late_still_locks():
     assert len(alice.pairs()) > 0.9 * 4 * 1500
 
 
-async def test_live_data_that_ends_with_the_peer_out_of_reach_is_an_error():
+async def test_live_data_that_ends_with_the_peer_out_of_reach_is_an_error(autojump_clock):
     wire = Wire()
     wire.is_up = False
     with pytest.raises(LinkError, match="out of reach for 3 s.*network is down"):
-        async with watched(config("a", buffer_s=3), source=live(light(1), "a"), connect=wire.connect) as alice:
+        async with watched(
+            config("a", buffer_s=3), source=live(light(1), "a"), connect=wire.connect
+        ) as alice:
             pass
     assert alice.dropped().total() == alice.node.status().events > 0
 
 
-async def test_a_stalled_source_is_reported_and_its_burst_is_paired():
+async def test_a_stalled_source_is_reported_and_its_burst_is_paired(autojump_clock):
     simulation = light(10)
 
     async def stalling():
@@ -94,7 +94,7 @@ def small_queues(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_queues")
-async def test_a_consumer_that_never_reads_is_noticed_and_live_data_is_shed():
+async def test_a_consumer_that_never_reads_is_noticed_and_live_data_is_shed(autojump_clock):
     async with two_nodes(light(24), buffer_s=3) as (alice, bob):
         with bob.node.pairs():
             await trio.sleep(8)
@@ -108,7 +108,7 @@ async def test_a_consumer_that_never_reads_is_noticed_and_live_data_is_shed():
 
 
 @pytest.mark.usefixtures("small_queues")
-async def test_a_slow_consumer_slows_recordings_down_and_loses_nothing():
+async def test_a_slow_consumer_slows_recordings_down_and_loses_nothing(autojump_clock):
     simulation = light(8)
 
     async def recording(side):
@@ -127,15 +127,15 @@ async def test_a_slow_consumer_slows_recordings_down_and_loses_nothing():
 
 
 @pytest.mark.usefixtures("small_queues")
-async def test_a_consumer_that_never_reads_does_not_prevent_a_stop():
+async def test_a_consumer_that_never_reads_does_not_prevent_a_stop(autojump_clock):
     async with two_nodes(light(100)) as (alice, bob):
         unread = alice.node.pairs()
         await trio.sleep(5)
         alice.node.stop()
         bob.node.stop()
-    assert sum([block.index_a.size async for block in unread]) + alice.dropped()["pairs_unread_by_host"] == len(
-        alice.pairs()
-    )
+    assert sum([block.index_a.size async for block in unread]) + alice.dropped()[
+        "pairs_unread_by_host"
+    ] == len(alice.pairs())
 
 
 class Disk:
@@ -146,7 +146,7 @@ class Disk:
             raise OSError(errno.ENOSPC, "No space left on device")
 
 
-async def test_a_disk_that_fills_and_is_cleared_loses_nothing(tmp_path):
+async def test_a_disk_that_fills_and_is_cleared_loses_nothing(autojump_clock, tmp_path):
     simulation, disk = light(10), Disk()
     writer = RunWriter.resume(tmp_path, side="b", pair_file_s=1, before_write=disk.before_write)
     async with two_nodes(simulation, b={"writer": writer}) as (alice, bob):
@@ -158,7 +158,7 @@ async def test_a_disk_that_fills_and_is_cleared_loses_nothing(tmp_path):
     assert RunFolder(tmp_path).pairs()[["session", "index_a", "index_b"]].tolist() == alice.pairs()
 
 
-async def test_pairs_that_never_reach_the_disk_are_an_error(tmp_path):
+async def test_pairs_that_never_reach_the_disk_are_an_error(autojump_clock, tmp_path):
     disk = Disk()
     writer = RunWriter.resume(tmp_path, side="b", before_write=disk.before_write)
     with pytest.raises(PairlockError, match=r"No space left.*pairs were lost"):
@@ -167,7 +167,9 @@ async def test_pairs_that_never_reach_the_disk_are_an_error(tmp_path):
 
 
 @pytest.mark.parametrize("restarted", ["a", "b"])
-async def test_a_restart_begins_a_new_session_with_the_same_number_on_both_sides(restarted, tmp_path):
+async def test_a_restart_begins_a_new_session_with_the_same_number_on_both_sides(
+    autojump_clock, restarted, tmp_path
+):
     simulation, wire = light(16), Wire()
     survivor_side = "b" if restarted == "a" else "a"
     ways = {"a": {"connect": wire.connect}, "b": {"accept": wire.accept}}
@@ -178,7 +180,9 @@ async def test_a_restart_begins_a_new_session_with_the_same_number_on_both_sides
         origin_ps = simulation.reading_ps(restarted, from_s * PS_PER_S)
         for block in simulation.blocks(restarted, from_ps=from_s * PS_PER_S, block_ps=PS_PER_S // 5):
             await trio.sleep_until(start_s + block.due_ps / PS_PER_S)
-            yield attrs.evolve(block, times_ps=block.times_ps - origin_ps, complete_ps=block.complete_ps - origin_ps)
+            yield attrs.evolve(
+                block, times_ps=block.times_ps - origin_ps, complete_ps=block.complete_ps - origin_ps
+            )
 
     def start(from_s):
         source = Source(from_power_on(from_s), live=True)

@@ -17,8 +17,6 @@ from pairlock.transport.session import WINDOW_MESSAGES
 from tests.actors.harness import KEY, Wire, assert_complete, config, light, live, two_nodes, watched
 from tests.transport.samples import ROW, ints
 
-pytestmark = pytest.mark.usefixtures("autojump_clock")
-
 NEW_KEY = Key(bytes(range(100, 132)))
 
 
@@ -39,7 +37,7 @@ async def listening(side):
         (config("a", shipper="b"), KEY, "disagree on link.shipper"),
     ],
 )
-async def test_a_misfit_is_told_why_and_the_listener_waits_on(dialler, key, cause):
+async def test_a_misfit_is_told_why_and_the_listener_waits_on(autojump_clock, dialler, key, cause):
     async with listening("b") as (bob, wire):
         with pytest.raises(LinkError, match=cause):
             async with watched(dialler, source=live(light(100), "a"), key=key, connect=wire.connect):
@@ -64,7 +62,9 @@ async def refusal(connection):
 
 
 def times(*ticks, first_index=0):
-    return m.Times(first_index=first_index, complete_ps=ticks[-1], resolution_ps=1, withheld=ints(), ticks=ints(*ticks))
+    return m.Times(
+        first_index=first_index, complete_ps=ticks[-1], resolution_ps=1, withheld=ints(), ticks=ints(*ticks)
+    )
 
 
 def matches(index_a, index_b):
@@ -96,7 +96,7 @@ BEGIN = m.Begin(live=False, can_wait=False)
         ("a", [m.Model('{"version": 1, "frequency": NaN}')], "model cannot be read"),
     ],
 )
-async def test_nonsense_from_an_authenticated_peer_is_refused_by_name(victim, script, cause):
+async def test_nonsense_from_an_authenticated_peer_is_refused_by_name(autojump_clock, victim, script, cause):
     peer = "a" if victim == "b" else "b"
     async with listening(victim) as (listener, wire):
         connection, _ = await greet(wire, peer)
@@ -110,14 +110,14 @@ async def test_nonsense_from_an_authenticated_peer_is_refused_by_name(victim, sc
     assert cause in listener.faults()
 
 
-async def test_a_huge_length_is_refused():
+async def test_a_huge_length_is_refused(autojump_clock):
     async with listening("b") as (_, wire):
         connection, _ = await greet(wire, "a")
         await connection._write(connection.frames.sending.seal(b"\xff" * 4))
         assert "claims 4294967295 bytes" in await refusal(connection)
 
 
-async def test_a_peer_that_ignores_the_window_is_refused():
+async def test_a_peer_that_ignores_the_window_is_refused(autojump_clock):
     async with listening("b") as (_, wire):
         connection, _ = await greet(wire, "a")
         await connection.send(m.encode(m.Begin(live=True, can_wait=False)))
@@ -126,7 +126,7 @@ async def test_a_peer_that_ignores_the_window_is_refused():
         assert "more than the window" in await refusal(connection)
 
 
-async def test_another_version_is_named_in_the_clear_and_under_seal():
+async def test_another_version_is_named_in_the_clear_and_under_seal(autojump_clock):
     async with listening("b") as (bob, wire):
         _, answer = await greet(wire, "a", version=2)
         assert "protocol version 2" in answer.reason
@@ -136,14 +136,14 @@ async def test_another_version_is_named_in_the_clear_and_under_seal():
     assert "protocol version 3" in bob.faults()
 
 
-async def test_a_peer_that_stays_connected_and_silent_is_dropped_within_seconds():
+async def test_a_peer_that_stays_connected_and_silent_is_dropped_within_seconds(autojump_clock):
     async with listening("b") as (bob, wire):
         await greet(wire, "a")
         await trio.sleep(5.1)
         assert bob.node.status().link.reason == "the other end was silent for 5 s"
 
 
-async def test_a_second_node_with_the_key_does_not_displace_the_first():
+async def test_a_second_node_with_the_key_does_not_displace_the_first(autojump_clock):
     simulation, wire = light(3), Wire()
     async with two_nodes(simulation, wire) as (alice, bob):
         await trio.sleep(1)
@@ -152,7 +152,7 @@ async def test_a_second_node_with_the_key_does_not_displace_the_first():
     assert_complete(simulation, alice, bob)
 
 
-async def test_idle_clients_neither_keep_the_peer_out_nor_fill_the_log():
+async def test_idle_clients_neither_keep_the_peer_out_nor_fill_the_log(autojump_clock):
     simulation, wire = light(3), Wire()
     idle = [await wire.connect() for _ in range(5 * MAX_WAITING_CLIENTS)]
     async with two_nodes(simulation, wire) as (alice, bob):
@@ -163,7 +163,7 @@ async def test_idle_clients_neither_keep_the_peer_out_nor_fill_the_log():
     assert bob.faults().count("refused a client") <= 21
 
 
-async def test_a_connection_is_rekeyed_on_its_timer_without_a_break():
+async def test_a_connection_is_rekeyed_on_its_timer_without_a_break(autojump_clock):
     simulation = light(5)
     async with two_nodes(simulation, rekey_ps=PS_PER_S) as (alice, bob):
         pass
@@ -174,7 +174,7 @@ async def test_a_connection_is_rekeyed_on_its_timer_without_a_break():
 
 
 @pytest.mark.parametrize("first", ["a", "b"])
-async def test_the_key_is_replaced_one_site_at_a_time_and_the_old_one_is_then_refused(first):
+async def test_the_key_is_replaced_one_site_at_a_time_and_the_old_one_is_then_refused(autojump_clock, first):
     simulation, wire = light(9), Wire()
     async with two_nodes(simulation, wire) as (alice, bob):
         early, late = (alice, bob) if first == "a" else (bob, alice)
@@ -192,7 +192,7 @@ async def test_the_key_is_replaced_one_site_at_a_time_and_the_old_one_is_then_re
     assert alice.node.status().link.reconnections == 1
 
 
-async def test_a_replaced_key_file_is_noticed_and_a_bad_one_is_not_taken(tmp_path, caplog):
+async def test_a_replaced_key_file_is_noticed_and_a_bad_one_is_not_taken(autojump_clock, tmp_path, caplog):
     path, wire, bobs = tmp_path / "link.key", Wire(), config("b")
     write_key(path, KEY)
     bobs = attrs.evolve(bobs, link=attrs.evolve(bobs.link, key=path))

@@ -31,7 +31,13 @@ def test_a_written_key_is_private_and_never_overwritten(tmp_path):
 
 @pytest.mark.parametrize(
     "content",
-    [SECRET, SECRET.hex().upper().encode(), base64.encodebytes(SECRET), LINE.encode("utf-8-sig"), LINE.encode("utf-16")],
+    [
+        SECRET,
+        SECRET.hex().upper().encode(),
+        base64.encodebytes(SECRET),
+        LINE.encode("utf-8-sig"),
+        LINE.encode("utf-16"),
+    ],
 )
 def test_every_usual_form_gives_the_same_key(content):
     assert parse_key(content).secret == SECRET

@@ -63,7 +63,9 @@ SAMPLES = [
     m.Bye("stopped"),
     m.Begin(live=False, can_wait=True, first_ps=12, wrap_period_ps=None),
     m.Answer(True),
-    m.Times(first_index=5, complete_ps=10**9, resolution_ps=4, withheld=ints(6), ticks=ints(-3, 900, 900, 70000)),
+    m.Times(
+        first_index=5, complete_ps=10**9, resolution_ps=4, withheld=ints(6), ticks=ints(-3, 900, 900, 70000)
+    ),
     m.End(False),
     m.Farewell(),
     m.Question(10**15),

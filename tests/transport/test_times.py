@@ -96,4 +96,6 @@ def test_times_that_cannot_be_are_refused(change, cause):
     first = Times(first_index=0, complete_ps=100, resolution_ps=1, withheld=ints(), ticks=ints(10, 20))
     unpacker.unpack(first)
     with pytest.raises(Nonsense, match=cause):
-        unpacker.unpack(attrs.evolve(first, **{"first_index": 2, "complete_ps": 400, "ticks": ints(200, 300)} | change))
+        unpacker.unpack(
+            attrs.evolve(first, **{"first_index": 2, "complete_ps": 400, "ticks": ints(200, 300)} | change)
+        )
