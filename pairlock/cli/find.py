@@ -81,11 +81,12 @@ def _as_json(outcome: Lock | Refusal, note: str | None) -> str:
 def _as_text(outcome: Lock | Refusal) -> str:
     if not outcome.locked:
         return f"No lock. {outcome.reason}"
+    width = format_duration(outcome.peak_sigma_ps, 2)
     rows = {
         "offset": format_offset(outcome.offset_ps, outcome.sigma_offset_ps),
         "frequency": format_frequency(outcome.frequency, outcome.sigma_frequency),
         "t_ref": f"{outcome.t_ref_ps} ps on A's clock",
-        "pairs": f"{format_rate(outcome.pairs_per_s)}, in a peak of {format_duration(outcome.peak_sigma_ps, 2)} RMS",
+        "pairs": f"{format_rate(outcome.pairs_per_s)}, in a peak of {width} RMS",
         "false alarm": f"probability at most {outcome.false_alarm_probability:.0e}",
     }
     if outcome.period_ps:

@@ -17,17 +17,16 @@ _Command = Callable[..., Any]
 _DEFAULTS = Settings()
 
 
-class Quantity(click.ParamType):
-    """A value with its unit."""
+def _quantity(parse: Callable[[str], float]) -> Callable[[str], float]:
+    """A flag's type, for a value with its unit."""
 
-    def __init__(self, name: str, parse: Callable[[str], float]) -> None:
-        self.name, self._parse = name, parse
-
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> float:
+    def convert(text: str) -> float:
         try:
-            return self._parse(value)
+            return parse(text)
         except InputError as error:
-            self.fail(str(error), param, ctx)
+            raise click.BadParameter(str(error)) from None
+
+    return convert
 
 
 def _parse_seconds(text: str) -> float:
@@ -40,13 +39,14 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
-DURATION = Quantity("time", parse_duration_ps)
+DURATION = _quantity(parse_duration_ps)
 
 _FLAGS = [
     click.option(
         "--offset",
         "offset_ps",
         type=DURATION,
+        metavar="TIME",
         default="0s",
         help="B's clock less A's, roughly, if they are further apart than --max-offset.",
     ),
@@ -54,13 +54,15 @@ _FLAGS = [
         "--max-offset",
         "max_offset_ps",
         type=DURATION,
+        metavar="TIME",
         default=format_duration(_DEFAULTS.max_offset_ps).replace(" ", ""),
         show_default=True,
         help="How far the offset may be from that.",
     ),
     click.option(
         "--max-frequency",
-        type=Quantity("ratio", parse_ratio),
+        type=_quantity(parse_ratio),
+        metavar="RATIO",
         default=format_ratio(_DEFAULTS.max_frequency).replace(" ", ""),
         show_default=True,
         help="How far the clocks' rates may differ.",
@@ -76,7 +78,8 @@ _FLAGS = [
     click.option(
         "--timeout",
         "timeout_s",
-        type=Quantity("seconds", _parse_seconds),
+        type=_quantity(_parse_seconds),
+        metavar="SECONDS",
         default=f"{DEFAULT_TIMEOUT_S:g}",
         show_default=True,
         help="Give up if there is no lock after this long.",

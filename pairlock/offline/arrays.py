@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -60,7 +61,7 @@ def find(
     return outcome
 
 
-def _whole(value: int) -> int:
+def _whole(value: Any) -> Any:
     """5e9 is how a notebook writes 5 000 000 000."""
     return round(value) if isinstance(value, float) and np.isfinite(value) else value
 
@@ -73,9 +74,7 @@ def _instants(values: ArrayLike, name: str) -> Ints:
     try:
         times = np.asarray(values)
     except ValueError:
-        raise InputError(
-            f"{name} must be one flat array of times; join the detectors' arrays first"
-        ) from None
+        raise InputError(f"{name} must be one flat array; join the detectors' arrays first") from None
     if times.ndim == 2 and 1 in times.shape:
         times = times.ravel()
     if times.ndim != 1:
@@ -95,8 +94,8 @@ def _instants(values: ArrayLike, name: str) -> Ints:
         step_ps = float(np.spacing(times.dtype.type(largest)))
         if step_ps > _COARSEST_FLOAT_PS:
             raise InputError(
-                f"{name} holds {times.dtype} values, which at {largest:.3g} ps are {format_duration(step_ps)} "
-                "apart; load the times as int64"
+                f"{name} holds {times.dtype} values, which at {largest:.3g} ps are "
+                f"{format_duration(step_ps)} apart; load the times as int64"
             )
         times = np.rint(times)
     times_ps = times.astype(np.int64, copy=False)
@@ -104,8 +103,8 @@ def _instants(values: ArrayLike, name: str) -> Ints:
         times_ps = np.sort(times_ps)
     if _clicks_per_s(times_ps) > _MAX_CLICKS_PER_S:
         raise InputError(
-            f"{name} has {times_ps.size} clicks within {format_duration(int(np.ptp(times_ps)))}, faster than any "
-            "tagger counts. Times must be in picoseconds: multiply ns by 1000, and seconds by 10**12"
+            f"{name} has {times_ps.size} clicks within {format_duration(int(np.ptp(times_ps)))}, faster than "
+            "any tagger counts. Times must be in picoseconds: multiply ns by 1000, and seconds by 10**12"
         )
     return times_ps
 

@@ -7,15 +7,13 @@ import numpy as np
 
 from pairlock.common.arrays import Ints
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.clicks import Window
 from pairlock.sync.search.comb import comb_lags_ps, lowest_period_ps
 from pairlock.sync.search.corridor import Corridor, corridor, highest_window
 from pairlock.sync.search.sharpen import Ridge
 from pairlock.sync.search.statistics import binomial_tail, largest_excess
 
 MAX_FALSE_ALARM = 1e-9
-MAX_WIDTH_PS = 2_000_000
-"""Anything wider is a common flicker of the light, not photon pairs."""
 MAX_SPLIT_PS = 250_000
 """How far unequal detector delays may spread the parts of one peak."""
 
@@ -43,7 +41,6 @@ class Selection:
 class Evidence:
     """Held-out coincidences on a ridge, against those in windows of the same width elsewhere."""
 
-    span: Span
     count: int
     background: float
     rival: int
@@ -85,23 +82,22 @@ def weigh(window: Window, ridge: Ridge, selection: Selection | None) -> Evidence
         return binomial_tail(height, beside_ps.size + height, 1 / (windows + 1)) * windows < 1e-5
 
     rival, rival_lag_ps = highest_window(beside_ps, width_ps)
-    rough_period_ps = lowest_period_ps(beside_ps, width_ps / 2) if is_tooth(rival) else None
+    rival_lag_ps /= 1 + ridge.path.frequency
+    period_ps = lowest_period_ps(beside_ps, width_ps / 2) if is_tooth(rival) else None
     on_ridge_ps = near.t_a_ps[np.abs(near.delay_ps) <= width_ps / 2]
     for gap_ps in comb_lags_ps(on_ridge_ps, reach - guard - width_ps, width_ps):
-        for lag_ps in (gap_ps, -gap_ps):
-            path = ridge.path.moved(ridge.span, lag_ps * (1 + ridge.path.frequency))
-            tooth = corridor(window, path, ridge.span, 4 * width_ps, holdout=True)
-            height, shift_ps = highest_window(_one_a_slot(tooth, width_ps), width_ps)
-            rival, rival_lag_ps = max((rival, rival_lag_ps), (height, lag_ps + shift_ps))
-    period_ps = None
+        teeth = [_tooth(window, ridge, lag_ps, 4 * width_ps) for lag_ps in (gap_ps, -gap_ps)]
+        rival, rival_lag_ps = max((rival, rival_lag_ps), *teeth)
     if is_tooth(rival):
-        # The spectrum says roughly what the period is, and the rival lies a whole number of them away.
-        rough_period_ps = rough_period_ps or lowest_period_ps(on_ridge_ps, reach / 16) or rival_lag_ps
-        period_ps = abs(rival_lag_ps) / max(1, round(abs(rival_lag_ps / rough_period_ps)))
+        # A spectrum says roughly what the period is, and the rival lies a whole number of them away.
+        rough_ps = period_ps or lowest_period_ps(on_ridge_ps, reach / 16) or rival_lag_ps
+        period_ps = abs(rival_lag_ps) / max(1, round(abs(rival_lag_ps / rough_ps)))
+        if period_ps > guard:
+            height, next_ps = _tooth(window, ridge, period_ps, min(period_ps / 4, reach))
+            period_ps = next_ps if is_tooth(height) else period_ps
 
     unexplained = count - round(selection.allowance(window, ridge) if selection else 0)
     return Evidence(
-        span=ridge.span,
         count=count,
         background=background,
         rival=rival,
@@ -111,6 +107,13 @@ def weigh(window: Window, ridge: Ridge, selection: Selection | None) -> Evidence
         against_rival=binomial_tail(unexplained, max(unexplained, 0) + rival, 0.5),
         period_ps=period_ps,
     )
+
+
+def _tooth(window: Window, ridge: Ridge, lag_ps: float, reach_ps: float) -> tuple[int, float]:
+    """The highest window near a lag from the ridge: its count, and its own lag."""
+    near = corridor(window, ridge.path.later(lag_ps), ridge.span, reach_ps, holdout=True)
+    height, shift_ps = highest_window(_one_a_slot(near, ridge.width_ps), ridge.width_ps)
+    return height, lag_ps + shift_ps
 
 
 def _one_a_slot(near: Corridor, width_ps: float) -> Ints:

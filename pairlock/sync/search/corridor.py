@@ -33,6 +33,10 @@ class Path:
         frequency = self.frequency + self.drift_per_s * (t_ref_ps - self.t_ref_ps) / PS_PER_S
         return Path(t_ref_ps, offset_ps, frequency, self.drift_per_s)
 
+    def later(self, lag_ps: float) -> "Path":
+        """The path to what B sees this much later, by A's clock."""
+        return attrs.evolve(self, offset_ps=self.offset_ps + round(lag_ps * (1 + self.frequency)))
+
     def moved(self, span: Span, shift_ps: float, tilt_ps: float = 0, bend_ps: float = 0) -> "Path":
         """Add shift + tilt x + bend x^2, where x runs from -1 to 1 along the span."""
         here, half_ps = self.at(span.middle_ps), span.length_ps / 2
@@ -48,7 +52,7 @@ def held_out(t_a_ps: Ints) -> Bools:
     """Which of A's clicks are kept from refinement, to judge its result: half, in scattered slots."""
     mixed = (t_a_ps >> _SLOT_BITS).astype(np.uint64) * _GOLDEN
     mixed = (mixed ^ (mixed >> np.uint64(29))) * _GOLDEN
-    return mixed.view(np.int64) < 0
+    return np.asarray(mixed.view(np.int64) < 0)
 
 
 @attrs.frozen(eq=False)

@@ -13,6 +13,7 @@ def explain(
     window: Window | None,
     deepest: Rung | None,
     period_ps: float | None,
+    too_wide_ps: float | None,
 ) -> str:
     limits = (
         f"offsets within {format_duration(region.max_offset_ps)} of {format_duration(region.offset_ps, 9)} "
@@ -35,6 +36,11 @@ def explain(
         sentences.append(
             f"The light is periodic, every {format_duration(period_ps)} (a pulsed pump or a beacon), "
             "and no tooth of its comb stands above the others."
+        )
+    if too_wide_ps:
+        sentences.append(
+            f"The two sides' light does flicker together, but over {format_duration(too_wide_ps, 2)}: "
+            "too slowly to be pairs."
         )
     if method == "paper":
         feasible = feasible_frequency(weakest / 10, window.a.per_s, window.b.per_s)

@@ -56,21 +56,22 @@ def fit_ridge(window: Window, path: Path, span: Span, width_ps: float, period_ps
         if pairs < 4:
             return None
         # What the data tells is less than the weights suggest, where accidentals may be taken for pairs.
-        share_known = max(0.05, float(odds @ (1 - (1 - odds) * (residuals_ps / sigma_ps) ** 2)) / pairs)
+        share_known = max(0.02, float(np.sum((odds * residuals_ps / sigma_ps) ** 2)) / pairs)
         information = basis.T @ (basis * odds[:, None]) * (share_known / sigma_ps**2)
         pull = basis.T @ (odds * residuals_ps) / sigma_ps**2 - [0, 0, bend_prior * (bend_ps + terms[2])]
         covariance = np.linalg.pinv(information + np.diag([0, 0, bend_prior]), rcond=1e-30, hermitian=True)
-        terms += covariance @ pull * max(share_known, 0.5)
+        terms += covariance @ pull * min(1.0, 3 * share_known)
         sigma_ps = max(1.0, math.sqrt(float(odds @ residuals_ps**2) / pairs))
 
     segment = np.minimum(((x + 1) * (_SEGMENTS / 2)).astype(np.int64), _SEGMENTS - 1)
     weights = np.bincount(segment, odds, _SEGMENTS)
-    sums_ps = np.bincount(segment, odds * (delays_ps - basis @ terms), _SEGMENTS)
-    # Accidentals lend some weight even to a dark segment.
-    dark = float(np.sum(np.abs(delays_ps) > 2 * width_ps)) * sigma_ps / width_ps / _SEGMENTS
-    lit = np.flatnonzero(weights >= min(dark + 0.15 * (weights.max() - dark), weights.max()))
-    scatter = float((sums_ps[lit] ** 2 / weights[lit]).sum()) * share_known / sigma_ps**2
-    misfit = scatter / max(lit.size - 3, 1)
+    pulls_ps = odds * (delays_ps - basis @ terms)
+    floor = (x.size - pairs) / _SEGMENTS * min(1.0, 3 * sigma_ps / near.reach_ps)
+    counts = np.bincount(segment, np.abs(delays_ps - basis @ terms) < 3 * sigma_ps, _SEGMENTS)
+    lit = np.flatnonzero(counts >= min(floor + 0.15 * (counts.max() - floor), counts.max()))
+    sums_ps = np.bincount(segment, pulls_ps, _SEGMENTS)[lit]
+    variances_ps2 = np.maximum(weights[lit], 1) * share_known * sigma_ps**2
+    misfit = float(np.sum(sums_ps**2 / variances_ps2)) / max(lit.size - 3, 1)
     edges_ps = [span.start_ps + span.length_ps * int(edge) // _SEGMENTS for edge in (lit[0], lit[-1] + 1)]
     shift_ps, tilt_ps, bend_ps = np.sqrt(np.diag(covariance) * max(misfit, 1)).tolist()
     return Fit(
@@ -89,7 +90,7 @@ def fit_ridge(window: Window, path: Path, span: Span, width_ps: float, period_ps
 def _repeats(window: Window, path: Path, near: Corridor, period_ps: float) -> Bools:
     """Which coincidences recur a period away. A beacon's do, and its pulse would pull the fit."""
     reach_ps = min(near.reach_ps, period_ps / 2)
-    teeth = (path.moved(near.span, sign * period_ps * (1 + path.frequency)) for sign in (1, -1))
+    teeth = (path.later(sign * period_ps) for sign in (1, -1))
     again_ps = [corridor(window, tooth, near.span, reach_ps, holdout=None).t_a_ps for tooth in teeth]
     return np.isin(near.t_a_ps, np.concatenate(again_ps))
 
@@ -117,10 +118,18 @@ def whole_peak(window: Window, fit: Fit, evidence: Evidence) -> Fit:
         path=fit.path.moved(fit.span, centre_ps),
         sigma_ps=math.sqrt(fit.sigma_ps**2 + spread_ps2),
         sigma_offset_ps=math.sqrt(fit.sigma_offset_ps**2 + spread_ps2 / weights.sum()),
-        pairs=2 * (evidence.count - evidence.rival) / evidence.span.length_s * fit.span.length_s
-        if evidence.is_comb
-        else float(weights.sum()),
+        pairs=_beyond_comb(window, fit, evidence.period_ps) if evidence.period_ps else float(weights.sum()),
     )
+
+
+def _beyond_comb(window: Window, fit: Fit, period_ps: float) -> float:
+    """How many coincidences the peak holds beyond the mean of its two neighbouring teeth."""
+    reach_ps = min(20 * fit.sigma_ps, period_ps / 2)
+    teeth = (fit.path.later(step * period_ps) for step in (-1, 0, 1))
+    before, own, after = (
+        corridor(window, tooth, fit.span, reach_ps, holdout=None).t_a_ps.size for tooth in teeth
+    )
+    return max(own - (before + after) / 2, 1.0)
 
 
 def histogram(window: Window, path: Path, span: Span, reach_ps: float) -> Peak:

@@ -8,7 +8,7 @@ import attrs
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import confirm
 from pairlock.sync.search.clicks import Span, Window
-from pairlock.sync.search.confirm import MAX_FALSE_ALARM, MAX_WIDTH_PS, Evidence, Selection
+from pairlock.sync.search.confirm import MAX_FALSE_ALARM, Evidence, Selection
 from pairlock.sync.search.corridor import Path, corridor, highest_window
 from pairlock.sync.search.crew import Crew
 from pairlock.sync.search.fit import Fit, fit_ridge, histogram, whole_peak
@@ -33,6 +33,11 @@ _FIT_PAIRS = (150, 10_000)
 _MAX_MISFIT = 4.0
 _SURVEY_COINCIDENCES = 300_000
 _SMALLEST_PROBABILITY = 1e-300
+# A peak wider than this is a flicker that both sides share, such as a blinking emitter's, and not pairs.
+_MAX_SIGMA_PS = 150_000
+_MAX_WIDTH_PS = 10 * _MAX_SIGMA_PS
+# A tagger's own steps make a comb too, and a true peak may cover several of those teeth.
+_MAX_TAGGER_STEP_PS = 10_000
 
 
 @attrs.frozen
@@ -66,6 +71,7 @@ class Inquiry:
     confirmations: int = 0
     """Tests made so far. Each is one more chance of a false alarm."""
     period_ps: float | None = None
+    too_wide_ps: float | None = None
     rejected: Peak | None = None
 
     def glance(self, window: Window, candidate: Candidate) -> Ridge | None:
@@ -100,7 +106,7 @@ class Inquiry:
         """Extend a ridge until the held-out clicks confirm it, or until it fades."""
         grown: Ridge | None = narrowed(window, ridge)
         evidence = None
-        while grown and grown.width_ps <= MAX_WIDTH_PS:
+        while grown and grown.width_ps <= _MAX_WIDTH_PS:
             if grown.span.length_ps > affordable_ps(window, confirm.reach_ps(window, grown)):
                 break
             self.crew.checkpoint()
@@ -131,6 +137,8 @@ class Inquiry:
         return attrs.evolve(ridge, path=ridge.path.moved(ridge.span, shift_ps)) if height > own else ridge
 
     def _note_rejection(self, window: Window, ridge: Ridge, evidence: Evidence) -> None:
+        if ridge.width_ps > _MAX_SIGMA_PS and evidence.is_comb:
+            return  # The flank of a broad hump is no tooth.
         if evidence.is_comb or not self.period_ps:
             reach_ps = max(20 * ridge.width_ps, min(2.5 * (evidence.period_ps or 0), 500 * ridge.width_ps))
             self.rejected = histogram(window, ridge.path, ridge.span, reach_ps)
@@ -147,6 +155,10 @@ class Inquiry:
         if fit is None:
             return None
         fit = whole_peak(window, fit, survey)
+        if fit.sigma_ps > min(_MAX_SIGMA_PS, max(survey.period_ps or math.inf, _MAX_TAGGER_STEP_PS)):
+            self.too_wide_ps = fit.sigma_ps
+            self.rejected = histogram(window, fit.path, fit.span, 4 * fit.sigma_ps)
+            return None
         return Lock(
             t_ref_ps=fit.path.t_ref_ps,
             offset_ps=fit.path.offset_ps,

@@ -7,6 +7,7 @@ with B over the whole offset range, and the rows are added along every slope.
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -40,7 +41,7 @@ class Cell:
 class Sweep:
     """The outcome of one part of the region."""
 
-    share: float
+    share_done: float
     cells: list[Cell]
     """Distinct peaks, highest first."""
 
@@ -66,13 +67,13 @@ def sweeps(window: Window, grid: Grid, crew: Crew) -> Iterator[Sweep]:
     sub_bins = 4 if grid.lags > 4 * grid.row_bins else 2  # Finer where it is a small part of the work.
     b = flat_signal(window.b, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, crew)
     bands = grid.band_frequencies
-    for frequency in bands:
+    for band, frequency in enumerate(bands):
         a_bin_ps = bin_ps / (1 + frequency)
         a_origin_ps = span.middle_ps - round(grid.bins / 2 * a_bin_ps)
         a = flat_signal(window.a, a_origin_ps, a_bin_ps, grid.bins, sub_bins, crew)
         if not a.rms * b.rms:
             return
-        for start in starts:
+        for part, start in enumerate(starts, 1):
             peaks = _highest_lines(_correlate_rows(a, b, grid, start, part_lags + margin, crew), crew)
             cells = []
             for significance, lag, slope in peaks:
@@ -80,7 +81,7 @@ def sweeps(window: Window, grid: Grid, crew: Crew) -> Iterator[Sweep]:
                 cells.append(
                     Cell(significance, Path(span.middle_ps, offset_ps, frequency + slope / grid.row_bins))
                 )
-            yield Sweep(1 / len(starts) / len(bands), cells)
+            yield Sweep((band + part / len(starts)) / len(bands), cells)
 
 
 def _correlate_rows(
@@ -112,7 +113,8 @@ def _correlate_rows(
         present = b.samples[first_lag + batch.start * row_bins :][: stretch.size]
         stretch[: present.size] = present
         b_spectra = np.fft.rfft(sliding_window_view(stretch, size)[::row_bins], norm="forward")
-        product, correlation = np.empty_like(a_spectra), np.empty((len(batch), size), np.float32)
+        product = np.empty_like(a_spectra)
+        correlation: NDArray[Any] = np.empty((len(batch), size), np.float32)
         for block in range(blocks):
             np.multiply(a_spectra, b_spectra[hop * block :][: len(batch)], out=product)
             np.fft.irfft(product, size, out=correlation)

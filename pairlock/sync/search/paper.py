@@ -26,6 +26,13 @@ class CorrelationPeak:
     significance: float
     wrong_probability: float
 
+    @property
+    def stands_out(self) -> bool:
+        return self.significance > PAPER_THRESHOLD and self.wrong_probability < _MAX_WRONG_PEAK
+
+
+_NO_PEAK = CorrelationPeak(0, 1.0, 0.0, 1.0)
+
 
 def fold(times_ps: Ints, origin_ps: int, bin_ps: float, bins: int) -> Floats:
     """Count clicks into `bins` bins, a power of two, going round as often as it takes.
@@ -36,7 +43,8 @@ def fold(times_ps: Ints, origin_ps: int, bin_ps: float, bins: int) -> Floats:
     covered = int(slots[-1] - slots[0]) + 1
     turns, part_turn = divmod(covered, bins)
     coverage = turns + np.roll(np.arange(bins) < part_turn, slots[0])
-    return np.bincount(slots & (bins - 1), minlength=bins) - coverage * (slots.size / covered)
+    counts = np.bincount(slots & (bins - 1), minlength=bins).astype(np.float64)
+    return np.subtract(counts, coverage * (slots.size / covered), out=counts)
 
 
 def cross_correlate(a_counts: Floats, b_counts: Floats) -> Floats:
@@ -46,20 +54,25 @@ def cross_correlate(a_counts: Floats, b_counts: Floats) -> Floats:
     return np.fft.irfft(spectrum, a_counts.size)
 
 
-def significant_peak(correlation: Floats, bin_ps: float, mean: float) -> CorrelationPeak | None:
-    """Merge bins in twos until one stands out. `mean` is the count a bin had before levelling."""
+def highest_peak(correlation: Floats, bin_ps: float, mean: float) -> CorrelationPeak:
+    """Merge bins in twos until one stands out, or else give the nearest miss.
+
+    `mean` is the count that a bin had before the baseline was levelled.
+    """
+    best = _NO_PEAK
     while correlation.size >= _MIN_BINS:
         index = int(correlation.argmax())
         height = float(correlation[index])
         significance = height / max(float(correlation.std()), 1e-9)
-        if significance > PAPER_THRESHOLD:
-            # In nearly empty bins a Gaussian's six sigma is common.
-            poisson = correlation.size * poisson_tail(round(height + mean), mean)
-            wrong = max(wrong_peak_probability(significance, correlation.size), poisson)
-            if wrong < _MAX_WRONG_PEAK:
-                return CorrelationPeak(round((index + 0.5) * bin_ps), bin_ps, significance, wrong)
+        # In nearly empty bins a Gaussian's six sigma is common.
+        poisson = min(1.0, correlation.size * poisson_tail(round(height + mean), mean))
+        wrong = max(wrong_peak_probability(significance, correlation.size), poisson)
+        peak = CorrelationPeak(round((index + 0.5) * bin_ps), bin_ps, significance, wrong)
+        if peak.stands_out:
+            return peak
+        best = max(best, peak, key=lambda each: each.significance)
         correlation, bin_ps, mean = correlation[0::2] + correlation[1::2], 2 * bin_ps, 2 * mean
-    return None
+    return best
 
 
 def combine(coarse_ps: float, fine_ps: float, period_ps: float) -> int:
@@ -69,20 +82,18 @@ def combine(coarse_ps: float, fine_ps: float, period_ps: float) -> int:
 
 def offset_in(
     window: Window, path: Path, span: Span, reach_ps: float, bin_ps: float, bins: int
-) -> CorrelationPeak | None:
+) -> CorrelationPeak:
     """Correlate one span of A, corrected by `path`, with B. The peak is what `path` is off by."""
     a_ps = path.to_b(window.a.between(span.start_ps, span.stop_ps))
     if not a_ps.size:
-        return None
+        return _NO_PEAK
     origin_ps = int(a_ps[0]) - math.ceil(reach_ps)
     b_ps = window.b.between(origin_ps, int(a_ps[-1]) + math.ceil(reach_ps))
     if not b_ps.size:
-        return None
+        return _NO_PEAK
     correlation = cross_correlate(fold(a_ps, origin_ps, bin_ps, bins), fold(b_ps, origin_ps, bin_ps, bins))
     covered_bins = min(bins, float(b_ps[-1] - b_ps[0]) / bin_ps + 1)
-    peak = significant_peak(correlation, bin_ps, a_ps.size * b_ps.size / covered_bins)
-    if peak is None:
-        return None
+    peak = highest_peak(correlation, bin_ps, a_ps.size * b_ps.size / covered_bins)
     # A lag of k bins holds delays from k - 1 to k + 1, so its centre is half a bin before the bin's.
     return attrs.evolve(peak, offset_ps=combine(0, peak.offset_ps - bin_ps / 2, bins * bin_ps))
 
@@ -106,7 +117,10 @@ def iterate(
         early, late = (
             offset_in(window, path, span, bin_ps, bin_ps / _NARROWING, bins) for span in (first, second)
         )
-        if not early or not late or max(abs(early.offset_ps), abs(late.offset_ps)) > 4 * bin_ps:
+        if (
+            not (early.stands_out and late.stands_out)
+            or max(abs(early.offset_ps), abs(late.offset_ps)) > 4 * bin_ps
+        ):
             break
         reached_ps = max(early.bin_ps, late.bin_ps)
         if reached_ps >= bin_ps:

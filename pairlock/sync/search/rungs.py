@@ -1,7 +1,7 @@
 """The three ways of searching one window. Each is a generator that pauses between bounded pieces of work."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import attrs
 
@@ -10,11 +10,11 @@ from pairlock.sync.search import joint, paper
 from pairlock.sync.search.clicks import Span, Window
 from pairlock.sync.search.confirm import Selection
 from pairlock.sync.search.corridor import Path
-from pairlock.sync.search.grid import Grid
+from pairlock.sync.search.grid import Grid, grids
 from pairlock.sync.search.inquiry import Candidate, Inquiry, describe
 from pairlock.sync.search.outcome import Lock, Rung, SearchRegion
 from pairlock.sync.search.sharpen import MAX_DRIFT_PER_S, Ridge, affordable_ps
-from pairlock.sync.search.statistics import PAPER_THRESHOLD, pairs_needed, significance_needed
+from pairlock.sync.search.statistics import PAPER_THRESHOLD, bins_needed, pairs_needed, significance_needed
 from pairlock.sync.states import State
 
 Steps = Generator[Rung, None, Lock | None]
@@ -65,10 +65,10 @@ def paper_rung(inquiry: Inquiry, window: Window, region: SearchRegion) -> Steps:
         data_ps=whole.length_ps,
         weakest_pairs_per_s=_weakest(window, PAPER_THRESHOLD, usable_bins) / 0.75,
         share_done=1.0,
-        best_significance=early.significance if early else 0.0,
+        best_significance=early.significance,
         noise_significance=significance_needed(1 / paper.MAX_BINS),
     )
-    lock = _paper_steps(inquiry, window, region, first, second, early) if early else None
+    lock = _paper_steps(inquiry, window, region, first, second, early) if early.stands_out else None
     if lock is None:
         yield rung
     return lock
@@ -88,7 +88,7 @@ def _paper_steps(
     reach_ps = region.max_frequency * window.span.length_ps + 4 * early.bin_ps
     bins = 1 << int(2 * (second.length_ps + 2 * reach_ps) / early.bin_ps).bit_length()
     late = paper.offset_in(window, path, second, reach_ps, early.bin_ps / 2, bins)
-    if late is None or abs(late.offset_ps) > reach_ps:
+    if not late.stands_out or abs(late.offset_ps) > reach_ps:
         inquiry.enter(State.COARSE_OFFSET, "the peak is not there in a later window")
         return None
     path = paper.through(path, first, attrs.evolve(early, offset_ps=0), second, late)
@@ -112,12 +112,22 @@ def _paper_steps(
     return _settle(inquiry, window, rough, ridge or inquiry.scrutinize(window, rough))
 
 
+def useful_grids(window: Window, region: SearchRegion) -> Iterator[Grid]:
+    """Ever finer grids, until one shows plainly the fewest pairs that could be confirmed."""
+    enough_bins = 2 * bins_needed(_FEWEST_PAIRS / window.span.length_s, window.a.per_s, window.b.per_s)
+    for grid in grids(window.span, region):
+        yield grid
+        if grid.bins * joint.EFFICIENCY**2 >= enough_bins:
+            return
+
+
 def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
     """Every offset at every frequency, with the highest cells followed up."""
     span, bin_ps = grid.span, grid.bin_ps
     glances = max(3.0, grid.cost_s * _GLANCES_PER_S)
+    length, width = format_duration(span.length_ps, 2), format_duration(bin_ps, 2)
     rung = Rung(
-        description=f"joint search of {format_duration(span.length_ps, 2)} in {format_duration(bin_ps, 2)} bins",
+        description=f"joint search of {length} in {width} bins",
         data_ps=span.length_ps,
         weakest_pairs_per_s=_weakest(
             window, significance_needed(glances / grid.cells), grid.bins * joint.EFFICIENCY**2
@@ -145,7 +155,7 @@ def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
             wide = candidate(best, slack=2)
             if lock := _settle(inquiry, window, wide, inquiry.scrutinize(window, wide)):
                 return lock
-        cells = sweep.cells[: math.ceil(glances * sweep.share)]
+        cells = sweep.cells[: math.ceil(glances * (sweep.share_done - rung.share_done))]
         ridges = inquiry.crew.map(lambda cell: inquiry.glance(window, candidate(cell)), cells)
         sharp = sorted(((ridge.surprise, n) for n, ridge in enumerate(ridges) if ridge), reverse=True)
         for _, index in sharp[:3]:
@@ -155,11 +165,8 @@ def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
                 _announce(inquiry, cell.path, f"a peak of {cell.significance:.1f} sigma")
                 inquiry.enter(State.FINE_FIT, describe(ridge))
                 return lock
-        done, highest = (
-            min(1.0, round(rung.share_done + sweep.share, 9) + 1e-9),
-            max(rung.best_significance, best.significance),
-        )
-        rung = attrs.evolve(rung, share_done=done, best_significance=highest)
+        highest = max(rung.best_significance, best.significance)
+        rung = attrs.evolve(rung, share_done=sweep.share_done, best_significance=highest)
         yield rung
     return None
 
