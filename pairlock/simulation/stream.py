@@ -6,7 +6,7 @@ from typing import overload
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Ints
+from pairlock.common.arrays import Floats, Ints
 from pairlock.common.errors import InputError
 from pairlock.simulation.detectors import Detectors
 from pairlock.simulation.experiment import Experiment
@@ -15,7 +15,7 @@ from pairlock.simulation.timebase import Timebase
 from pairlock.sync.settings import Side
 from pairlock.timetags.block import EventBlock
 
-_FREQUENCY_BASELINE_PS = 10**11
+_HALF_BASELINE_PS = 10**11
 
 
 @attrs.frozen(eq=False)
@@ -92,10 +92,14 @@ class Simulation:
         offsets_ps = self._timebases["b"].reading_ps(self.true_ps("a", readings_ps)) - readings_ps
         return offsets_ps if np.ndim(t_a_ps) else int(offsets_ps[0])
 
-    def frequency(self, t_a_ps: int) -> float:
+    @overload
+    def frequency(self, t_a_ps: int) -> float: ...
+    @overload
+    def frequency(self, t_a_ps: Ints) -> Floats: ...
+    def frequency(self, t_a_ps: int | Ints) -> float | Floats:
         """The slope of the offset over the 0.2 s around `t_a_ps`."""
-        before_ps, after_ps = self.offset_ps(t_a_ps + np.array([-1, 1]) * _FREQUENCY_BASELINE_PS)
-        return float(after_ps - before_ps) / (2 * _FREQUENCY_BASELINE_PS)
+        change_ps = self.offset_ps(t_a_ps + _HALF_BASELINE_PS) - self.offset_ps(t_a_ps - _HALF_BASELINE_PS)
+        return change_ps / (2 * _HALF_BASELINE_PS)
 
     def true_pairs(self) -> Iterator[TruePairs]:
         """All pairs, a piece at a time, numbered as `blocks` numbers clicks from the start."""
