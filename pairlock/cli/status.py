@@ -55,7 +55,7 @@ def _wait_for_lock(folder: Path, timeout_s: float) -> Status:
     deadline_s = time.monotonic() + timeout_s
     while True:
         answer = _ask_or_explain(folder)
-        if isinstance(answer, Status) and answer.locked and answer.offset_ps is not None:
+        if isinstance(answer, Status) and answer.locked:
             return answer
         if time.monotonic() >= deadline_s:
             cause = answer if isinstance(answer, str) else status_line(answer)

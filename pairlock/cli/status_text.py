@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pairlock.common.units import format_duration
 from pairlock.node.config import SITE_NAMES
 from pairlock.node.logs import printable
-from pairlock.node.status import Status
+from pairlock.node.status import STALE_S, Status
 from pairlock.report.wording import format_frequency, format_offset, format_rate
+from pairlock.sync.states import State
 
 _UNKNOWN = "-"
 
@@ -38,7 +39,7 @@ def status_page(status: Status) -> str:
 
 
 def status_line(status: Status) -> str:
-    if status.locked and status.offset_ps is not None:
+    if status.state is State.TRACK and status.offset_ps is not None:
         text = f"offset {_offset(status)}, frequency {_frequency(status)}, pairs {_rate(status.pairs_per_s)}"
     else:
         own = status.singles_a_per_s if status.side == "a" else status.singles_b_per_s
@@ -61,7 +62,11 @@ def elapsed(seconds: float) -> str:
 
 
 def _offset(status: Status) -> str:
-    return _UNKNOWN if status.offset_ps is None else format_offset(status.offset_ps, status.sigma_offset_ps)
+    if status.offset_ps is None:
+        return _UNKNOWN
+    age_s = status.estimate_age_s or 0
+    age = f" (as of {elapsed(age_s)} ago)" if age_s >= STALE_S else ""
+    return format_offset(status.offset_ps, status.sigma_offset_ps) + age
 
 
 def _frequency(status: Status) -> str:

@@ -26,7 +26,6 @@ MAX_WIDTH = 110
 
 _EIGHTHS = " ▁▂▃▄▅▆▇█"
 _ASCII_EIGHTHS = " ...:::##"
-_COLOURS = {State.TRACK: "green", State.HOLDOVER: "red"}
 _TROUBLE = ("faults", "disk")
 
 
@@ -69,7 +68,7 @@ class StatusPanel:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         status = self.status
-        colour = _COLOURS.get(status.state, "yellow")
+        colour = "green" if status.locked else "red" if status.state is State.HOLDOVER else "yellow"
         width = min(options.max_width, MAX_WIDTH)
         rows = status_rows(status)
         figures = Table.grid(padding=(0, 2), expand=True)

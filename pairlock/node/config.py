@@ -17,6 +17,17 @@ from pairlock.sync.settings import Settings, Side
 from pairlock.timetags.options import SourceSpec
 from pairlock.transport.settings import LinkSettings
 
+__all__ = [
+    "Address",
+    "LinkConfig",
+    "MonitorConfig",
+    "NodeConfig",
+    "OutputConfig",
+    "SimulationConfig",
+    "SourceConfig",
+    "load_config",
+]
+
 CONFIG_VERSION = 1
 SITE_NAMES: dict[Side, str] = {"a": "alice", "b": "bob"}
 MAX_DELAY_PS = 10**9

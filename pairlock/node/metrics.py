@@ -31,11 +31,12 @@ def metric_families(status: Status) -> Iterator[Metric]:
     link = status.link
     singles = {"a": status.singles_a_per_s, "b": status.singles_b_per_s}
     states = {str(state): state is status.state for state in State}
-    yield _metric("locked", "1 while tracking.", status.locked)
+    yield _metric("locked", "1 while tracking, with a current estimate.", status.locked)
     yield _metric("state", "1 for the present state.", states, "state")
     yield _metric("uptime_seconds", "Time since the node started.", status.uptime_s)
     yield _metric("offset_seconds", "B's clock less A's.", _seconds(status.offset_ps))
     yield _metric("offset_uncertainty_seconds", "One sigma of the offset.", _seconds(status.sigma_offset_ps))
+    yield _metric("estimate_age_seconds", "Time since the offset was last updated.", status.estimate_age_s)
     yield _metric("frequency_ratio", "How much faster B's clock runs.", status.frequency)
     yield _metric("frequency_uncertainty_ratio", "One sigma of the frequency.", status.sigma_frequency)
     yield _metric("singles_hertz", "Click rate of each site.", singles, "side")

@@ -14,6 +14,8 @@ from pairlock.sync.search.outcome import Rung
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
+__all__ = ["Histogram", "LinkStatus", "Status"]
+
 STATUS_VERSION = 1
 TREND_STEP_S = 0.5
 TREND_POINTS = 240
@@ -59,11 +61,14 @@ class Status:
     side: Side
     state: State
     locked: bool
+    """Tracking, with an estimate that is current: not so while the link or a source has stalled."""
     reason: str
     uptime_s: float
     state_age_s: float
     t_a_ps: int | None = None
     """The instant of A's clock that the offset and the frequency hold for."""
+    estimate_age_s: float | None = None
+    """How long ago they arrived."""
     offset_ps: int | None = None
     sigma_offset_ps: float | None = None
     frequency: float | None = None
@@ -117,7 +122,9 @@ class StatusBoard:
         self._side = side
         self._now_s = now_s
         self._started_s = self._changed_s = self._row_s = now_s()
-        self._change = StateChanged(state=State.COARSE_OFFSET, reason="waiting for data", t_a_ps=None)
+        self._change = StateChanged(
+            state=State.COARSE_OFFSET, reason="waiting for clicks from both sides", t_a_ps=None
+        )
         self._row: ClockRow | None = None
         self._rung: Rung | None = None
         self._singles = {"a": _SinglesMeter(), "b": _SinglesMeter()}
@@ -132,6 +139,8 @@ class StatusBoard:
         match result:
             case StateChanged():
                 self._change, self._changed_s = result, self._now_s()
+                if result.state is State.COARSE_OFFSET:  # the next lock may be on other clocks
+                    self._row = None
             case Searched():
                 self._rung = result.rung
             case ClockRow():
@@ -165,7 +174,7 @@ class StatusBoard:
         status = Status(
             side=self._side,
             state=state,
-            locked=state is State.TRACK,
+            locked=state is State.TRACK and self._fresh_row() is not None,
             reason=self._change.reason,
             uptime_s=now_s - self._started_s,
             state_age_s=now_s - self._changed_s,
@@ -189,6 +198,7 @@ class StatusBoard:
         return attrs.evolve(
             status,
             t_a_ps=self._row.t_a_ps,
+            estimate_age_s=now_s - self._row_s,
             offset_ps=self._row.offset_ps,
             sigma_offset_ps=self._row.sigma_ps,
             frequency=self._row.frequency,
@@ -216,7 +226,7 @@ class StatusBoard:
 
     def _extend_trend(self) -> None:
         steps = int((self._now_s() - self._started_s) / TREND_STEP_S)
-        if self._row is not None:
+        if self._row or self._trend:
             self._trend.extend([self._pairs_per_s() or 0.0] * min(steps - self._trend_steps, TREND_POINTS))
         self._trend_steps = steps
 

@@ -15,7 +15,7 @@ from pairlock.runfolder.reader import Rows
 from pairlock.sync.states import State
 
 MAX_POINTS = 1500
-MAX_DOTS = 5000
+MAX_DOTS = 15_000
 
 _STAGES = (State.FREQUENCY, State.REFINE, State.FINE_FIT)
 _STATE_COLOURS = {State.TRACK: style.GREEN, State.HOLDOVER: style.RED}

@@ -60,8 +60,9 @@ def _sections(session: Session) -> Iterator[str]:
         yield from _tracking_sections(session)
     else:
         note = "The highest cell of each pass, against what chance alone would give."
-        passes = _plot(_HALF, 3.4, lambda axes: draw_passes(axes, session.rungs))
-        yield _halves(_section("The search", note, passes), _peak_section(session))
+        peak = _peak_section(session)
+        passes = _plot(_HALF if peak else _WIDE, 3.4, lambda axes: draw_passes(axes, session.rungs))
+        yield _halves(_section("The search", note, passes), peak)
     yield from _accounts(session)
 
 
@@ -80,6 +81,8 @@ def _verdict(session: Session) -> str:
 def _peak_section(session: Session) -> str:
     lock = session.lock
     peak = lock.peak if lock else session.refusal.peak if session.refusal else None
+    if peak is None:
+        return ""
     if lock:
         chance = lock.false_alarm_probability
         title = "The peak that gave the lock"
@@ -87,20 +90,15 @@ def _peak_section(session: Session) -> str:
         note += f"{chance:.0e}." if chance > 1e-300 else "below 1e-300."
     else:
         title, note = "The best candidate", "The closest that the search came to a lock."
-
-    def draw(axes: Axes) -> None:
-        if peak is None:
-            style.draw_nothing(axes, "none was recorded")
-        else:
-            style.draw_peak(axes, peak, style.BLUE if lock else style.GREY)
-
-    return _section(title, note, _plot(_HALF, 3.0, draw))
+    colour = style.BLUE if lock else style.GREY
+    return _section(title, note, _plot(_HALF, 3.0, lambda axes: style.draw_peak(axes, peak, colour)))
 
 
 def _tracking_sections(session: Session) -> Iterator[str]:
-    histogram = _plot(_HALF, 3.0, lambda axes: figures.draw_histogram(axes, session))
+    peak = _peak_section(session)
+    histogram = _plot(_HALF if peak else _WIDE, 3.0, lambda axes: figures.draw_histogram(axes, session))
     note = "Every delivered pair, after the clocks have been corrected."
-    yield _halves(_peak_section(session), _section("Coincidence histogram", note, histogram))
+    yield _halves(peak, _section("Coincidence histogram", note, histogram))
 
     note = "Bob's time less the time that the model gives for Alice's click. A good lock is a level band."
     if 0 < session.pair_residual_ps.size < session.pairs:

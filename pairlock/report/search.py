@@ -44,7 +44,10 @@ def draw_passes(axes: Axes, rungs: Sequence[Rung]) -> None:
     noise = [rung.noise_significance for rung in passes]
     axes.plot(noise, rows, "|", color=style.ORANGE, markersize=16, markeredgewidth=2.5, label="by chance")
     axes.set_yticks(rows, [_name(rung) for rung in passes], fontsize=8)
-    axes.set(xlabel="significance (standard deviations)", ylim=(max(len(passes), 4) - 0.4, -1.3))
+    axes.set(
+        xlabel="significance (standard deviations)",
+        ylim=(max(len(passes), 4) - 0.4, -0.6 - 0.17 * max(len(passes), 5)),
+    )
     axes.grid(axis="y", visible=False)
     axes.legend(loc="upper right", ncols=2, frameon=True, edgecolor="#b8c1cc", borderpad=0.7)
 

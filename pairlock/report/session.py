@@ -56,7 +56,8 @@ class Session:
     def extent_ps(self) -> tuple[int, int]:
         times = [change.t_a_ps for change in self.changes if change.t_a_ps is not None]
         times += self.clock["t_a_ps"][[0, -1]].tolist() if self.clock.size else []
-        return min(times, default=0), max(times, default=0)
+        start_ps = min(times, default=0)
+        return start_ps, max([start_ps, *times, *(start_ps + rung.data_ps for rung in self.rungs)])
 
 
 def read_session(folder: RunFolder, number: int | None) -> Session:

@@ -1,5 +1,7 @@
 """Allan and time deviation of B's clock against A's."""
 
+from collections.abc import Callable
+
 import allantools
 import attrs
 import numpy as np
@@ -39,11 +41,13 @@ def measure_stability(clock: Rows) -> Stability | None:
     step_s = float(np.median(np.diff(time_s)))
     phase_s = np.interp(np.arange(0, time_s[-1] + step_s / 2, step_s), time_s, offset_s)
     taus_s = step_s * np.unique(np.geomspace(1, max(phase_s.size // 4, 1), 24).astype(int))
-    allan, time = (
-        Deviation(*statistic(phase_s, rate=1 / step_s, data_type="phase", taus=taus_s)[:3])
-        for statistic in (allantools.oadev, allantools.tdev)
-    )
-    return Stability(float(time_s[-1]), allan, time)
+
+    def deviation(statistic: Callable[..., tuple[Floats, ...]]) -> Deviation:
+        tau_s, value, *_ = statistic(phase_s, rate=1 / step_s, data_type="phase", taus=taus_s)
+        # allantools counts overlapping intervals as independent, which makes its error bars too short.
+        return Deviation(tau_s, value, value / np.sqrt(time_s[-1] / tau_s))
+
+    return Stability(float(time_s[-1]), deviation(allantools.oadev), deviation(allantools.tdev))
 
 
 def _longest_stretch(clock: Rows) -> Rows:

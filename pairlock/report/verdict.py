@@ -23,10 +23,8 @@ class Verdict:
 def judge(session: Session) -> Verdict:
     remarks = _remarks(session)
     if not session.tracked.size:
-        last = session.changes[-1].reason if session.changes else "no search had ended"
-        reason = session.refusal.reason if session.refusal else last
         headline = "Locked, but nothing was tracked" if session.lock else "No lock"
-        return Verdict("bad", headline, [_sentence(reason), *remarks], [])
+        return Verdict("bad", headline, [_why_not(session), *remarks], [])
     losses = sum(change.state is State.HOLDOVER for change in session.changes)
     if not losses:
         tone: Literal["good", "mixed"] = "mixed" if any(session.summary.dropped.values()) else "good"
@@ -78,5 +76,12 @@ def _figures(session: Session) -> list[tuple[str, str]]:
     return figures
 
 
-def _sentence(text: str) -> str:
+def _why_not(session: Session) -> str:
+    if session.refusal:
+        text = session.refusal.reason
+    elif session.rungs:
+        weakest = format_rate(min(rung.weakest_pairs_per_s for rung in session.rungs))
+        text = f"the search was still going, and so far would have seen pairs at {weakest} or more"
+    else:
+        text = session.changes[-1].reason if session.changes else "no search had been finished"
     return f"{text[:1].upper()}{text[1:].removesuffix('.')}."

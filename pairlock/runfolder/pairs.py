@@ -54,8 +54,8 @@ def load_pair_file(path: Path, mmap_mode: Literal["r"] | None = None) -> PairRec
         records: PairRecords = np.load(path, mmap_mode)
     except (ValueError, EOFError) as error:
         raise InputError(f"{path}: is damaged: {error}") from None
-    if not {"index_a", "index_b"} <= set(records.dtype.names or ()):
-        raise InputError(f"{path}: has no index_a and index_b, so it is not a file of pairs")
+    if not {"index_a", "index_b", "session"} <= set(records.dtype.names or ()):
+        raise InputError(f"{path}: lacks index_a, index_b or session, so it is not a file of pairs")
     return records
 
 

@@ -15,6 +15,8 @@ from pairlock.runfolder import layout
 from pairlock.runfolder.pairs import PairRecords, load_pair_file, pair_records
 from pairlock.runfolder.summary import read_summary
 
+__all__ = ["RunFolder"]
+
 Rows = NDArray[np.void]
 
 _CHUNK_BYTES = 1 << 22

@@ -67,7 +67,7 @@ def test_a_new_link_runs_shows_its_status_and_stops_on_signals(tmp_path):
         with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{metrics_port}/metrics") as answer:
             assert "pairlock_link_up 1.0" in answer.read().decode()
         with started("status", bob_config, "--watch") as watch:
-            assert "track: offset" in watch.stdout.readline()
+            assert any("track: offset" in line for line in watch.stdout)
             watch.send_signal(signal.SIGINT)
             assert watch.wait(PATIENCE_S) == 0
         twin = pairlock("run", alice_config)

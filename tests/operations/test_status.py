@@ -85,6 +85,17 @@ def test_the_snapshot_follows_the_lock_and_stays_bounded():
     assert len(bench.status().trend_pairs_per_s) == TREND_POINTS
 
 
+def test_an_estimate_that_has_gone_stale_is_not_a_lock():
+    bench = Bench().track(30)
+    bench.now_s += 75.5
+    status = bench.status()
+    assert (status.state, status.locked, status.pairs_per_s) == (State.TRACK, False, None)
+    assert "(as of 1 min 15 s ago)" in status_page(status)
+    bench.enter(State.COARSE_OFFSET)
+    bench.enter(State.TRACK)
+    assert bench.status().offset_ps is None
+
+
 @pytest.mark.parametrize("name", ["run", "long-" * 40])
 async def test_the_socket_gives_the_snapshot_back(tmp_path, name):
     folder = tmp_path / name
