@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pairlock.common.errors import InputError, LinkError, NoLockError, PairlockError
     from pairlock.offline.arrays import find
+    from pairlock.sync.delays import DelayLearner
     from pairlock.sync.model import ClockModel
-    from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Searched, StateChanged
+    from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Searched, StateChanged, Statistics
     from pairlock.sync.search.outcome import Lock, Refusal
     from pairlock.sync.settings import Settings
     from pairlock.sync.states import State
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ClockModel",
     "ClockRow",
+    "DelayLearner",
     "Dropped",
     "InputError",
     "LinkError",
@@ -33,6 +35,7 @@ __all__ = [
     "Settings",
     "State",
     "StateChanged",
+    "Statistics",
     "Synchronizer",
     "Work",
     "find",
@@ -41,8 +44,9 @@ __all__ = [
 _HOMES = {
     "common.errors": ("InputError", "LinkError", "NoLockError", "PairlockError"),
     "offline.arrays": ("find",),
+    "sync.delays": ("DelayLearner",),
     "sync.model": ("ClockModel",),
-    "sync.results": ("ClockRow", "Dropped", "Locked", "Pairs", "Searched", "StateChanged"),
+    "sync.results": ("ClockRow", "Dropped", "Locked", "Pairs", "Searched", "StateChanged", "Statistics"),
     "sync.search.outcome": ("Lock", "Refusal"),
     "sync.settings": ("Settings",),
     "sync.states": ("State",),

@@ -150,7 +150,9 @@ class Ladder:
         if self._method == "paper":
             return
         budget_s = _COST_PER_DATA_S * window.span.length_s
-        if slot.is_longest_yet and not self._is_relock:
+        if self._is_relock:
+            budget_s /= 2  # An outage may last for days, and two regions share the time.
+        elif slot.is_longest_yet:
             budget_s *= _LONGEST_YET_FACTOR
         for region in regions:
             grids = [grid for grid in useful_grids(window, region) if grid.cost_s <= MAX_RUNG_COST_S]

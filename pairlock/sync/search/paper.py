@@ -17,6 +17,7 @@ LOW_COMPONENTS = 20
 _MIN_BINS = 2**10
 _MAX_WRONG_PEAK = 0.01
 _NARROWING = 4
+_NEARBY_BINS = 64
 
 
 @attrs.frozen
@@ -62,7 +63,9 @@ def highest_peak(correlation: Floats, bin_ps: float, mean: float) -> Correlation
     best = _NO_PEAK
     while correlation.size >= _MIN_BINS:
         index = int(correlation.argmax())
-        height = float(correlation[index])
+        # What is left of a swinging baseline is no peak.
+        nearby = correlation.take(range(index - _NEARBY_BINS, index + _NEARBY_BINS + 1), mode="wrap")
+        height = float(correlation[index] - max(np.median(nearby), 0))
         significance = height / max(float(correlation.std()), 1e-9)
         # In nearly empty bins a Gaussian's six sigma is common.
         poisson = min(1.0, correlation.size * poisson_tail(round(height + mean), mean))
