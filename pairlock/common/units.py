@@ -58,6 +58,7 @@ def parse_size_bytes(text: str) -> int:
 
 def format_duration(duration_ps: float, digits: int = 3) -> str:
     """Write a duration in the unit that suits it, in a form that `parse_duration_ps` reads."""
+    duration_ps = float(f"{duration_ps:.{digits}g}") if abs(duration_ps) < PS_PER_UNIT["h"] else duration_ps
     fitting = [unit for unit in ("ns", "us", "ms", "s") if abs(duration_ps) >= PS_PER_UNIT[unit]]
     unit = "h" if abs(duration_ps) >= PS_PER_UNIT["h"] else fitting[-1] if fitting else "ps"
     return f"{_rounded(duration_ps / PS_PER_UNIT[unit], digits)} {unit}"

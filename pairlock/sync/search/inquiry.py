@@ -92,7 +92,7 @@ class Inquiry:
         whole = window.span
         longest_ps = min(whole.length_ps, affordable_ps(window, candidate.box(whole).reach_ps))
         # No shorter than lets a peak 20 ns wide gain on the coarse bin that it was found in.
-        least_ps = whole.length_ps * 60_000 / candidate.max_offset_ps
+        least_ps = whole.length_ps * 60_000 / candidate.max_offset_ps if candidate.selection else 0
         cheap_ps = affordable_ps(window, candidate.max_offset_ps, 20_000)
         length_ps = min(longest_ps, max(_GLANCE_PAIRS / candidate.pairs_per_s * PS_PER_S, least_ps, cheap_ps))
         while True:
@@ -107,15 +107,16 @@ class Inquiry:
         grown: Ridge | None = narrowed(window, ridge)
         evidence = None
         while grown and grown.width_ps <= _MAX_WIDTH_PS:
-            if grown.span.length_ps > affordable_ps(window, confirm.reach_ps(window, grown)):
-                break
             self.crew.checkpoint()
             ridge = self._highest_tooth(window, candidate, grown) if evidence and evidence.is_comb else grown
-            evidence = confirm.weigh(window, ridge, candidate.selection)
+            tested = ridge.span.part(
+                ridge.span.middle_ps, affordable_ps(window, confirm.reach_ps(window, ridge))
+            )
+            evidence = confirm.weigh(window, attrs.evolve(ridge, span=tested), candidate.selection)
             self.confirmations += 1
             if evidence.probability * self.confirmations <= MAX_FALSE_ALARM:
                 return self._lock(window, ridge, evidence)
-            grown = _grown(window, ridge)
+            grown = _grown(window, ridge) if tested == ridge.span else None
             if not grown and evidence.is_comb:
                 # The first look may have had all the data, and still have settled on the wrong tooth.
                 other = self._highest_tooth(window, candidate, ridge)
@@ -149,7 +150,9 @@ class Inquiry:
         if ridge is not confirmed:
             # A slow beacon shows only in more data than the confirmation needed.
             survey_ps = affordable_ps(window, confirm.reach_ps(window, ridge), _SURVEY_COINCIDENCES)
-            span = ridge.span.part(confirmed.span.middle_ps, max(survey_ps, confirmed.span.length_ps))
+            span = ridge.span.part(
+                confirmed.span.middle_ps, max(survey_ps, min(confirmed.span.length_ps, 10 * survey_ps))
+            )
             survey = confirm.weigh(window, attrs.evolve(ridge, span=span), None)
         fit = _final_fit(window, ridge, survey.period_ps)
         if fit is None:
