@@ -33,14 +33,31 @@ _EPOCH_HEADER_BYTES = 24
 
 _Command = Callable[..., Any]
 
+
+def number_up_to(highest: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 0 <= float(text) <= highest:
+            raise click.BadParameter(f"{text} is not from 0 to {highest:g}")
+        return float(text)
+
+    return number
+
+
 timeout_option = click.option(
     "--timeout",
     "timeout_s",
-    type=click.FloatRange(0, 86400, min_open=True),
+    type=number_up_to(86400),
     default=DEFAULT_TIMEOUT_S,
     show_default=True,
     help="Give up after these seconds.",
 )
+
+
+def parse_epoch(text: str, base: int = 16) -> int:
+    try:
+        return int(text, 16 if text.lower().startswith("0x") else base)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not an epoch such as 0xc797022f") from None
 
 
 def ignoring(*, values: Iterable[str], switches: Iterable[str]) -> Callable[[_Command], _Command]:

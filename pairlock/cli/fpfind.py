@@ -5,7 +5,16 @@ from pathlib import Path
 
 import click
 
-from pairlock.cli.dropin import Answer, Search, ignoring, lock_on_epochs, lock_on_files, timeout_option
+from pairlock.cli.dropin import (
+    Answer,
+    Search,
+    ignoring,
+    lock_on_epochs,
+    lock_on_files,
+    number_up_to,
+    parse_epoch,
+    timeout_option,
+)
 from pairlock.cli.main import run_command
 from pairlock.common.units import PS_PER_S, PS_PER_UNIT, format_ratio
 from pairlock.sync.settings import Settings
@@ -26,31 +35,25 @@ class Output(enum.IntFlag):
     ADD_EPOCH = 16
 
 
-def _hex_epoch(text: str) -> int:
-    return int(text, 16)
-
-
 def _inputs_in_mask(text: str) -> tuple[int, ...]:
-    return tuple(bit + 1 for bit in range(4) if int(text, 0) >> bit & 1)
+    if not 1 <= (mask := int(text, 0)) <= 15:
+        raise click.BadParameter(f"{text} is not a mask of inputs, from 1 to 15")
+    return tuple(bit + 1 for bit in range(4) if mask >> bit & 1)
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
 @click.option("-d", "--sendfiles", type=_PATH, help="Folder of A's T2 epochs.")
 @click.option("-D", "--t1files", type=_PATH, help="Folder of B's T1 epochs.")
-@click.option("-e", "--first-epoch", type=_hex_epoch, metavar="HEX", help="Use no epoch before this.")
+@click.option("-e", "--first-epoch", type=parse_epoch, metavar="HEX", help="Use no epoch before this.")
 @click.option("-z", "--skip-epochs", type=click.IntRange(0), default=0, help="Skip this many epochs.")
 @click.option("-t", "--reference", type=_PATH, help="A's recording, in place of -d.")
 @click.option("-T", "--target", type=_PATH, help="B's recording, in place of -D.")
 @click.option("-X", "--legacy", is_flag=True, help="The recordings are a1 with the high word first.")
-@click.option(
-    "-Z", "--skip-duration", type=click.FloatRange(0, 10**6), default=0.0, help="Skip these seconds."
-)
+@click.option("-Z", "--skip-duration", type=number_up_to(10**6), default=0.0, help="Skip these seconds.")
 @click.option("-m", "--reference-pattern", type=_inputs_in_mask, metavar="MASK", help="A's inputs to use.")
 @click.option("-M", "--target-pattern", type=_inputs_in_mask, metavar="MASK", help="B's inputs to use.")
-@click.option("--max-dt", type=click.FloatRange(0, 1e11), default=0.0, help="Search offsets up to these ns.")
-@click.option(
-    "--max-df", type=click.FloatRange(0, 1), default=0.0, help="Search frequencies up to this ratio."
-)
+@click.option("--max-dt", type=number_up_to(1e11), default=0.0, help="Search offsets up to these ns.")
+@click.option("--max-df", type=number_up_to(1), default=0.0, help="Search frequencies up to this ratio.")
 @click.option(
     "-V",
     "--output",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from pairlock.cli.dropin import Search, ignoring, lock_on_epochs, lock_on_files, timeout_option
+from pairlock.cli.dropin import Search, ignoring, lock_on_epochs, lock_on_files, parse_epoch, timeout_option
 from pairlock.cli.main import run_command
 from pairlock.common.units import format_ratio
 from pairlock.sync.search.outcome import Peak
@@ -18,7 +18,7 @@ _PATH = click.Path(path_type=Path)
 
 
 def _epoch(text: str) -> int:
-    return int(text, 16 if text.lower().startswith("0x") else 10)
+    return parse_epoch(text, base=10)
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})

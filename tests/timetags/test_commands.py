@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from pairlock.cli.main import pairlock
 from pairlock.common.errors import InputError
 from pairlock.runfolder.layout import CLOCK_COLUMNS
+from pairlock.runfolder.writer import RunWriter
 from pairlock.simulation import Experiment, simulate
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.recording import open_recording
@@ -128,3 +129,13 @@ def test_convert_puts_b_on_the_clock_of_a(tmp_path, start_ps):
     with pytest.raises(InputError, match="none of it lies where the run tracked"):
         run("convert", tmp_path / "other", tmp_path / "other.npy", "--onto-a", tmp_path / "run")
     assert not (tmp_path / "other.npy").exists()
+
+
+@pytest.mark.parametrize("out", ["a", "run"])
+def test_track_overwrites_neither_an_input_nor_an_earlier_run(tmp_path, out):
+    (tmp_path / "a").write_bytes(samples.a1(*light()))
+    RunWriter.create(tmp_path / "run", inputs=[]).close(outcome="finished")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match=str(tmp_path / out)):
+        run("track", tmp_path / "a", tmp_path / "a", "--out", tmp_path / out)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}

@@ -228,11 +228,13 @@ def test_other_qutools_forms_ask_for_their_unit(name):
     assert events.format == name and events.equal(ticks * 81, detectors)
 
 
-@pytest.mark.parametrize("step_ps", [1, 13, 100])
-def test_idq_times_are_not_taken_for_a1(step_ps):
-    times, _ = light(step_ps=step_ps)
-    events = read(times.tobytes())
-    assert events.format == "idq" and events.times == times.tolist()
+@pytest.mark.parametrize("step_ps", [1, 13, 100, 1000])
+@pytest.mark.parametrize("per_s", [1e3, 1e7])
+def test_idq_times_are_not_taken_for_a1(step_ps, per_s):
+    for seed in range(10):
+        times, _ = light(300, per_s=per_s, start_ps=seed * SECOND, step_ps=step_ps, seed=seed)
+        events = read(times.tobytes())
+        assert events.format == "idq" and events.times == times.tolist()
 
 
 @pytest.mark.parametrize("name", ["idq", "idq-index", "idq-text"])

@@ -103,6 +103,12 @@ def test_units_in_headings(heading, unit_ps):
     assert unit_in(heading) == unit_ps
 
 
+@pytest.mark.parametrize("title", ["Integration time: 10 s", "# Acquisition time (s) = 10", "Time (s),10"])
+@pytest.mark.parametrize("row", ["{ps}", "{ps},{channel}"])
+def test_a_setting_in_the_title_is_not_taken_for_the_unit(title, row):
+    assert read(table(f"{title}\n", row).encode(), unit="ps").times == TIMES.tolist()
+
+
 def test_ticks_of_a_fraction_of_a_picosecond_are_exact():
     ticks = [2**55 + step for step in range(5)]
     events = read("\n".join(map(str, ticks)).encode(), unit="156.25ps")

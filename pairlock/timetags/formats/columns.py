@@ -47,7 +47,7 @@ def unit_in(name: str) -> Fraction | None:
     match = matches[0]
     number, prefix, spelled_prefix = match.groups()
     # In `time_2_ps` or `Time 2 ns` the number is more likely a channel than a factor.
-    if number and not re.search(r"[(\[{/:=]\s*$|\b(of|in|units?)\s*$", plain[: match.start(1)]):
+    if number and not re.search(r"[(\[{/]\s*$|\b(in|units?( of)?)[\s:=]*$", plain[: match.start(1)]):
         return None
     unit = (prefix if prefix is not None else _PREFIXES[spelled_prefix]) + "s"
     return parse_unit_ps((number or "").replace(",", ".") + unit)

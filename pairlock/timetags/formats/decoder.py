@@ -122,6 +122,10 @@ class RowDecoder(Decoder):
         yield from ()
 
 
+def typical_step_ps(times_ps: Ints) -> float:
+    return float(np.median(np.abs(np.diff(times_ps))))
+
+
 def looks_ordered(times_ps: Ints) -> bool:
     """Could these be a tagger's times? Most steps go forward, and at most a tenth are wild."""
     steps = np.diff(times_ps)

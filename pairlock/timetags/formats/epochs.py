@@ -154,21 +154,17 @@ def _zero_runs(pairs: Words, length: int) -> Ints:
 
 
 def _escapes(candidates: Ints, first_bit: int, width: int) -> Ints:
-    """Of all runs of zeros, those at the start of an entry: each is the first in step with the one before."""
-    beyond = 32 * _WINDOW_WORDS + 128
+    """Of all places where an escape could begin, those at the start of an entry.
 
-    def key(bits: Ints) -> Ints:
-        return (bits - bits // width * width) * beyond + bits
-
-    # Ordered by phase and then by position, with a stop at the end of each phase.
-    stops = np.arange(1, width + 1) * beyond - 1
-    keys = np.sort(np.concatenate((key(candidates), stops)))
-    positions = keys % beyond
-    following = np.searchsorted(keys, key(np.minimum(positions, beyond - 128) + width + _ESCAPE_BITS))
-    following[positions == beyond - 1] = -1
-    successor, chain = following.data, []
-    at = int(np.searchsorted(keys, key(np.array([first_bit])))[0])
-    while at >= 0:
-        chain.append(at)
-        at = successor[at]
-    return positions[chain[:-1]]
+    Each escape shifts the entries after it, so this is the one step that has to go in turn.
+    """
+    firsts = candidates[np.diff(candidates, prepend=-2) > 1]
+    lasts = candidates[np.diff(candidates, append=2**62) > 1]
+    escapes, entry = [], first_bit
+    for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
+        if entry < first:
+            entry = first + (entry - first) % width
+        while entry <= last:
+            escapes.append(entry)
+            entry += width + _ESCAPE_BITS
+    return np.array(escapes, np.int64)

@@ -4,11 +4,18 @@ from collections.abc import Callable
 
 from pairlock.common.errors import InputError
 from pairlock.timetags.formats import npy, ptu, qutools
-from pairlock.timetags.formats.decoder import Context, Decoder, Sample
+from pairlock.timetags.formats.decoder import Context, Decoder, Sample, typical_step_ps
 from pairlock.timetags.formats.epochs import T1Decoder, T2Decoder, epoch_formats
 from pairlock.timetags.formats.idq import IdqDecoder, idq_formats
 from pairlock.timetags.formats.lines import is_text
-from pairlock.timetags.formats.s15 import A1Decoder, HexDecoder, hex_formats, word_orders
+from pairlock.timetags.formats.s15 import (
+    A1Decoder,
+    HexDecoder,
+    hex_formats,
+    swap_halves,
+    times_of,
+    word_orders,
+)
 from pairlock.timetags.formats.swabian import SwabianDecoder, could_be_swabian
 from pairlock.timetags.formats.text import TextDecoder
 from pairlock.timetags.options import describe_option
@@ -74,4 +81,9 @@ def _fitting_formats(sample: Sample) -> list[str]:
         return hex_formats(sample) or ["text"]
     # With no header to go by, each layout is tried on the records themselves.
     formats = word_orders(sample.rows("<u8"), "a1") + qutools.qutools_formats(sample)
-    return formats + (["swabian"] if could_be_swabian(sample) else idq_formats(sample))
+    formats += ["swabian"] if could_be_swabian(sample) else idq_formats(sample)
+    if formats == ["a1-legacy", "idq"]:
+        # With their halves swapped, plain times may also rise, but in far larger steps.
+        as_legacy_ps = typical_step_ps(times_of(swap_halves(sample.rows("<u8"))))
+        return ["idq"] if as_legacy_ps > 1000 * typical_step_ps(sample.rows("<i8")) else formats
+    return formats

@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.timetags.channels import DUMMY_BIT, INPUT_BITS, Channels
-from pairlock.timetags.formats.decoder import Context, Decoder, RowDecoder, Sample, looks_ordered
+from pairlock.timetags.formats.decoder import (
+    Context,
+    Decoder,
+    RowDecoder,
+    Sample,
+    looks_ordered,
+    typical_step_ps,
+)
 from pairlock.timetags.formats.lines import NEWLINE, Lines, is_filler, sample_lines
 from pairlock.timetags.records import Records
 
@@ -42,6 +49,8 @@ def records_of(words: Words, channels: Channels) -> Records:
 def share_of_usual_flags(words: Words) -> float:
     """Nearly all of a tagger's words are single clicks, or dummies that look alike."""
     counts = np.bincount(words.astype(np.uint8) & (DUMMY_BIT | INPUT_BITS), minlength=32)
+    if counts[0] and counts[::8].sum() == words.size:
+        return 0.0  # plain picoseconds in steps of 1 ns, which only happen to look like input 4
     singles = counts[[1, 2, 4, 8]].sum()
     counts[[0, 1, 2, 4, 8]] = 0
     return float((singles + (counts.max() if counts.max() > 1 else 0)) / words.size)
@@ -51,7 +60,7 @@ def _could_be_events(words: Words) -> bool:
     if not words.size:
         return False
     blanks = int(np.count_nonzero(words & np.uint64(DUMMY_BIT | INPUT_BITS) == 0))
-    has_flags = share_of_usual_flags(words) >= 0.7 or (words.size >= 3 and blanks <= words.size // 100)
+    has_flags = share_of_usual_flags(words) >= 0.7 or (words.size >= 3 and blanks <= words.size // 1000)
     times_ps = times_of(words[words != 0])
     half_period_ps = WRAP_PERIOD_PS // 2
     unwrapped_ps = (times_ps - times_ps[:1] + half_period_ps) % WRAP_PERIOD_PS
@@ -65,7 +74,7 @@ def word_orders(words: Words, name: str) -> list[str]:
     if len(fitting) < 2 or words.size < 2:
         return list(fitting)
     # In a dense stream both orders mostly rise, but the wrong one by 2^32 times as much.
-    steps = {order: np.median(np.abs(np.diff(times_of(ordered)))) for order, ordered in fitting.items()}
+    steps = {order: typical_step_ps(times_of(ordered)) for order, ordered in fitting.items()}
     return [order for order, step in steps.items() if step <= 1000 * min(steps.values())]
 
 

@@ -24,12 +24,14 @@ from pairlock.timetags.options import DECIMAL_MARKS, ReadOptions, describe_optio
 SEPARATORS = ("\t", ";", "|", ",", " ")
 MAX_COLUMNS = 256
 
-_SAMPLE_LINES = 600
+_SAMPLE_LINES = 400
 _LIVE_ROWS = 16
 _SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 _OTHER_GROUP_MARKS = _SPACES + "'\N{RIGHT SINGLE QUOTATION MARK}_"
 _EDGES = _SPACES + "\t\"'=\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
 _CHANNEL_LABEL = re.compile(r"(?:c|ch|chan|channel|d|det|detector|in|input)[ _.#]?(-?[0-9]{1,4})", re.I)
+# Such as "Acquisition time (s): 10", which says nothing about the rows.
+_SETTING = re.compile(r"[:=,;\t]\s*[0-9][0-9.,eE+-]*\s*[^\W\d]{0,3}[,;\s]*$|[)\]] +[0-9.,]+\s*$")
 _UNIT_NOTE = re.compile(r"\W*(?:time ?(?:stamp)?[ _]?)?units?\b(.*)", re.I)
 
 
@@ -196,7 +198,10 @@ def _choose_reading(readings: list[_Reading], lines: list[str], options: ReadOpt
 
 
 def _choose_comma(single: _Reading, columns: _Reading, options: ReadOptions) -> _Reading:
-    left, right = (np.array([float(row[column]) for row in columns.rows]) for column in (0, 1))
+    values = columns.values(".")
+    if list(values) != [0, 1]:
+        return single
+    left, right = values.values()
     if any(re.match("0[0-9]", row[1]) for row in columns.rows):
         return single
     if looks_like_channels(right) and np.unique(right).size < 9:
@@ -234,7 +239,7 @@ def _find_header(preamble: list[str], reading: _Reading) -> tuple[int | None, li
 
 def _headings(line: str, reading: _Reading) -> list[str] | None:
     line = re.sub(r"^\s*(#+|%+|//|!)\s?(columns?:)?", "", line, flags=re.I)
-    if _UNIT_NOTE.match(line):
+    if _UNIT_NOTE.match(line) or _SETTING.search(line):
         return None
     # Between spaces, a unit in brackets belongs to the word before it.
     joined = re.sub(
