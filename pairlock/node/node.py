@@ -103,6 +103,7 @@ async def open_node(
             connect = _way_to_dial(config, connect, accept)
             if writer := writer or _open_folder(config):
                 stack.enter_context(writer)
+                stack.enter_context(_ungrouped())  # The summary quotes the error.
             accepts = [accept] if accept else []
             if not (connect or accept) and (address := config.link.listen):
                 accepts = await stack.enter_async_context(tcp.listen(address.host, address.port))

@@ -63,7 +63,7 @@ async def test_a_node_that_starts_late_still_locks(autojump_clock):
 async def test_live_data_that_ends_with_the_peer_out_of_reach_is_an_error(autojump_clock):
     wire = Wire()
     wire.is_up = False
-    with pytest.raises(LinkError, match="out of reach for 3 s.*network is down"):
+    with pytest.raises(LinkError, match=r"out of reach for 3 s.*network is down"):
         async with watched(
             config("a", buffer_s=3), source=live(light(1), "a"), connect=wire.connect
         ) as alice:

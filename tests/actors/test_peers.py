@@ -42,7 +42,7 @@ async def test_a_misfit_is_told_why_and_the_listener_waits_on(autojump_clock, di
         with pytest.raises(LinkError, match=cause):
             async with watched(dialler, source=live(light(100), "a"), key=key, connect=wire.connect):
                 pass
-        connection, _ = await greet(wire, "a")
+        await greet(wire, "a")
         assert bob.node.status().link.connected
     assert cause in bob.faults()
 

@@ -1,0 +1,53 @@
+"""Two `pairlock run` processes on loopback, each on live light. The CPU figures include simulating it."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+from tests.node.processes import cpu_s, free_port, resident_mb, simulated_light, two_processes
+
+CASES = [(100_000, 5_000), (2_000_000, 100_000), (2_000_000, 500_000)]
+
+
+def measure(singles_per_s: int, pairs_per_s: int, seconds: float) -> str:
+    light = simulated_light(singles_per_s, pairs_per_s)
+    with tempfile.TemporaryDirectory() as folder, two_processes(Path(folder), light, free_port()) as nodes:
+        alice, bob = nodes
+        alice.wait_for_more_pairs()
+        time.sleep(seconds / 4)  # lets the backlog from before the lock drain
+        before, cpu_before_s = [node.status() for node in nodes], [cpu_s(node) for node in nodes]
+        time.sleep(seconds)
+        after, cpu_after_s = [node.status() for node in nodes], [cpu_s(node) for node in nodes]
+        memory = " / ".join(f"{resident_mb(node):.0f}" for node in nodes)
+        assert (alice.stop(), bob.stop()) == (0, 0)
+        are_equal = bool((alice.pairs() == bob.pairs()).all())
+
+    elapsed_s = after[0].uptime_s - before[0].uptime_s
+    cpu = " / ".join(
+        f"{(end - start) / elapsed_s:.0%}" for start, end in zip(cpu_before_s, cpu_after_s, strict=True)
+    )
+    paired_s = (after[0].t_a_ps - before[0].t_a_ps) / 1e12
+    dropped = sum(sum(status.dropped.values()) for status in after)
+    return (
+        f"| {(after[0].events - before[0].events) / elapsed_s:,.0f} | {(after[0].pairs - before[0].pairs) / elapsed_s:,.0f} "
+        f"| {paired_s / elapsed_s:.2f} | {cpu} | {memory} | {after[0].link.bits_per_event:.1f} | {dropped} "
+        f"| {'yes' if are_equal else 'NO'} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    is_quick = parser.parse_args().quick
+    print(
+        "| Events/s, each side | Pairs/s | Seconds paired a second | Share of a core, shipper / solver "
+        "| Memory, MB | Bits an event at 4 ps | Dropped | Same pairs |"
+    )
+    print("|---|---|---|---|---|---|---|---|")
+    for singles_per_s, pairs_per_s in CASES[1:2] if is_quick else CASES:
+        print(measure(singles_per_s, pairs_per_s, 6 if is_quick else 20), flush=True)
+
+
+if __name__ == "__main__":
+    main()
