@@ -26,6 +26,7 @@ from pairlock.sync.search.sharpen import (
 from pairlock.sync.states import State
 
 _GLANCE_PAIRS = 120
+_CHEAP = 20_000  # So many clicks or coincidences cost little more than none.
 _GROWTH = 3
 # The final fit wants half a second for the frequency's sake, unless pairs are plenty or scarce.
 _FIT_PS = PS_PER_S // 2
@@ -70,6 +71,7 @@ class Inquiry:
     stages: list[tuple[State, str]] = attrs.Factory(list)
     confirmations: int = 0
     """Tests made so far. Each is one more chance of a false alarm."""
+    teeth_rejected: int = 0
     period_ps: float | None = None
     too_wide_ps: float | None = None
     rejected: Peak | None = None
@@ -91,10 +93,13 @@ class Inquiry:
     def _places(self, window: Window, candidate: Candidate) -> Iterator[Span]:
         whole = window.span
         longest_ps = min(whole.length_ps, affordable_ps(window, candidate.box(whole).reach_ps))
-        # No shorter than lets a peak 20 ns wide gain on the coarse bin that it was found in.
-        least_ps = whole.length_ps * 60_000 / candidate.max_offset_ps if candidate.selection else 0
-        cheap_ps = affordable_ps(window, candidate.max_offset_ps, 20_000)
-        length_ps = min(longest_ps, max(_GLANCE_PAIRS / candidate.pairs_per_s * PS_PER_S, least_ps, cheap_ps))
+        # Enough pairs to show, and to show above the accidentals if the peak is 20 ns wide.
+        pairs_per_ps = candidate.pairs_per_s / PS_PER_S
+        needed_ps = _GLANCE_PAIRS * max(1, 2 * window.accidentals(1, 20_000) / pairs_per_ps) / pairs_per_ps
+        cheap_ps = min(
+            affordable_ps(window, candidate.max_offset_ps, _CHEAP), _CHEAP / window.a.per_s * PS_PER_S
+        )
+        length_ps = min(longest_ps, max(needed_ps, cheap_ps))
         while True:
             for share in (0.5, 0.9, 0.1) if length_ps < whole.length_ps / 2 else (0.5,):
                 yield whole.part(whole.start_ps + int(share * whole.length_ps), length_ps)
@@ -143,6 +148,7 @@ class Inquiry:
         if evidence.is_comb or not self.period_ps:
             reach_ps = max(20 * ridge.width_ps, min(2.5 * (evidence.period_ps or 0), 500 * ridge.width_ps))
             self.rejected = histogram(window, ridge.path, ridge.span, reach_ps)
+        self.teeth_rejected += evidence.is_comb
         self.period_ps = evidence.period_ps or self.period_ps
 
     def _lock(self, window: Window, confirmed: Ridge, evidence: Evidence) -> Lock | None:

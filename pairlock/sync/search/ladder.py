@@ -20,9 +20,9 @@ from pairlock.sync.search.schedule import TICK_PS, Schedule, Slot, moved_to
 from pairlock.sync.settings import Method, Side
 from pairlock.sync.states import State
 
-MAX_RUNG_COST_S = 300.0
-"""No search is started that would take more CPU time than about this."""
-
+# No search is started that would take more CPU time than about this, or than so many times its data.
+_MAX_COST_S = 300.0
+_MAX_COST_PER_DATA_S = 20.0
 _COST_PER_DATA_S = 0.08  # With windows of every length, this leaves a live node most of a core.
 _LONGEST_YET_FACTOR = 4
 _MAX_EXTRA_DEPTH = 4
@@ -154,8 +154,9 @@ class Ladder:
             budget_s /= 2  # An outage may last for days, and two regions share the time.
         elif slot.is_longest_yet:
             budget_s *= _LONGEST_YET_FACTOR
+        most_s = min(_MAX_COST_S, _MAX_COST_PER_DATA_S * max(window.span.length_s, 1))
         for region in regions:
-            grids = [grid for grid in useful_grids(window, region) if grid.cost_s <= MAX_RUNG_COST_S]
+            grids = [grid for grid in useful_grids(window, region) if grid.cost_s <= most_s]
             within = max(1, sum(grid.cost_s <= budget_s for grid in grids))
             self._due.extend(joint_rung(inquiry, window, grid) for grid in grids[within - 1 : within])
             deeper = [joint_rung(inquiry, window, grid) for grid in grids[within:] if region is whole]

@@ -14,7 +14,7 @@ MAX_BINS = 2**19
 LOW_COMPONENTS = 20
 """Fourier components that are dropped, to level the baseline."""
 
-_MIN_BINS = 2**10
+_MIN_BINS = 2**12  # Clocks 250 ppm apart smear a peak over no more than one of so many.
 _MAX_WRONG_PEAK = 0.01
 _NARROWING = 4
 _NEARBY_BINS = 16

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 
 import attrs
 
@@ -20,6 +21,8 @@ from pairlock.sync.states import State
 Steps = Generator[Rung, None, Lock | None]
 
 _GLANCES_PER_S = 50  # Of the search's own cost: following up then takes about a fifth of the time.
+_PURSUITS = 3
+_PLAIN_MARGIN = 1.5
 _NINE_IN_TEN = 1.3  # Standard deviations by which a peak must beat a threshold to pass it that often.
 _FEWEST_PAIRS = 100  # What the confirmation needs, however dark the background.
 _MIN_REACH_PS = 1_000_000
@@ -123,52 +126,79 @@ def useful_grids(window: Window, region: SearchRegion) -> Iterator[Grid]:
 
 def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
     """Every offset at every frequency, with the highest cells followed up."""
-    span, bin_ps = grid.span, grid.bin_ps
     glances = max(3.0, grid.cost_s * _GLANCES_PER_S)
-    length, width = format_duration(span.length_ps, 2), format_duration(bin_ps, 2)
+    threshold = significance_needed(glances / grid.cells)
+    length, width = format_duration(grid.span.length_ps, 2), format_duration(grid.bin_ps, 2)
     rung = Rung(
         description=f"joint search of {length} in {width} bins",
-        data_ps=span.length_ps,
-        weakest_pairs_per_s=_weakest(
-            window, significance_needed(glances / grid.cells), grid.bins * joint.EFFICIENCY**2
-        ),
+        data_ps=grid.span.length_ps,
+        weakest_pairs_per_s=_weakest(window, threshold, grid.bins * joint.EFFICIENCY**2),
         share_done=0.0,
         best_significance=0.0,
         noise_significance=significance_needed(1 / grid.cells),
     )
-    selection = Selection(bin_ps, span.length_ps, 4 * grid.cells)
-    # A path that bent by more than this would have left its cell.
-    max_drift_per_s = min(MAX_DRIFT_PER_S, 12 * bin_ps / PS_PER_S / span.length_s**2)
-
-    def candidate(cell: joint.Cell, slack: float = 1) -> Candidate:
-        significance = max(cell.significance, 1) / joint.EFFICIENCY
-        pairs_per_s = pairs_needed(significance, grid.bins, window.a.per_s, window.b.per_s)
-        max_frequency = 3 * slack * bin_ps / span.length_ps
-        return Candidate(
-            cell.path, 1.25 * slack * bin_ps, max_frequency, max_drift_per_s, pairs_per_s, selection
-        )
-
+    follow_up = _FollowUp(inquiry, window, grid, rung.noise_significance + _PLAIN_MARGIN)
     for sweep in joint.sweeps(window, grid, inquiry.crew):
-        best = sweep.cells[0]
-        if best.significance > rung.noise_significance + 1.5:
-            _announce(inquiry, best.path, f"a peak of {best.significance:.1f} sigma")
-            wide = candidate(best, slack=2)
-            if lock := _settle(inquiry, window, wide, inquiry.scrutinize(window, wide)):
-                return lock
-        cells = sweep.cells[: math.ceil(glances * (sweep.share_done - rung.share_done))]
-        ridges = inquiry.crew.map(lambda cell: inquiry.glance(window, candidate(cell)), cells)
-        sharp = sorted(((ridge.surprise, n) for n, ridge in enumerate(ridges) if ridge), reverse=True)
-        for _, index in sharp[:3]:
-            cell, ridge = cells[index], ridges[index]
-            # Most of these are noise, so the states hear only of one that holds.
-            if ridge and (lock := inquiry.pursue(window, candidate(cell), ridge)):
-                _announce(inquiry, cell.path, f"a peak of {cell.significance:.1f} sigma")
-                inquiry.enter(State.FINE_FIT, describe(ridge))
-                return lock
-        highest = max(rung.best_significance, best.significance)
+        if lock := follow_up.of(sweep.cells[: math.ceil(glances * (sweep.share_done - rung.share_done))]):
+            return lock
+        highest = max(rung.best_significance, sweep.cells[0].significance)
         rung = attrs.evolve(rung, share_done=sweep.share_done, best_significance=highest)
         yield rung
     return None
+
+
+@attrs.define
+class _FollowUp:
+    """Takes the highest cells of one joint search to finer bins."""
+
+    inquiry: Inquiry
+    window: Window
+    grid: Grid
+    plain_significance: float
+    """From here on, a cell is too high to be noise."""
+    highest_tooth: float = 0.0
+    """The true tooth of a comb is its highest, so no cell below a rejected tooth is worth the time."""
+
+    def of(self, cells: list[joint.Cell]) -> Lock | None:
+        inquiry, window, best = self.inquiry, self.window, cells[0]
+        if best.significance > max(self.plain_significance, self.highest_tooth):
+            _announce(inquiry, best.path, f"a peak of {best.significance:.1f} sigma")
+            wide = self._candidate(best, slack=2)
+            with self._noting_teeth(best):
+                if lock := _settle(inquiry, window, wide, inquiry.scrutinize(window, wide)):
+                    return lock
+        cells = [cell for cell in cells if cell.significance > self.highest_tooth]
+        ridges = inquiry.crew.map(lambda cell: inquiry.glance(window, self._candidate(cell)), cells)
+        sharp = [(cell, ridge) for cell, ridge in zip(cells, ridges, strict=True) if ridge]
+        for cell, ridge in sorted(sharp, key=lambda found: -found[1].surprise)[:_PURSUITS]:
+            with self._noting_teeth(cell):
+                lock = inquiry.pursue(window, self._candidate(cell), ridge)
+            # Most of these are noise, so the states hear only of one that holds.
+            if lock:
+                _announce(inquiry, cell.path, f"a peak of {cell.significance:.1f} sigma")
+                inquiry.enter(State.FINE_FIT, describe(ridge))
+                return lock
+        return None
+
+    @contextmanager
+    def _noting_teeth(self, cell: joint.Cell) -> Iterator[None]:
+        before = self.inquiry.teeth_rejected
+        yield
+        if self.inquiry.teeth_rejected > before:
+            self.highest_tooth = max(self.highest_tooth, cell.significance)
+
+    def _candidate(self, cell: joint.Cell, slack: float = 1) -> Candidate:
+        grid, window = self.grid, self.window
+        significance = max(cell.significance, 1) / joint.EFFICIENCY
+        return Candidate(
+            cell.path,
+            max_offset_ps=1.25 * slack * grid.bin_ps,
+            max_frequency=3 * slack * grid.bin_ps / grid.span.length_ps,
+            # A path that bent by more than this would have left its cell.
+            max_drift_per_s=min(MAX_DRIFT_PER_S, 12 * grid.bin_ps / PS_PER_S / grid.span.length_s**2),
+            pairs_per_s=pairs_needed(significance, grid.bins, window.a.per_s, window.b.per_s),
+            selection=Selection(grid.bin_ps, grid.span.length_ps, 4 * grid.cells),
+        )
 
 
 def nearby_rung(inquiry: Inquiry, window: Window, region: SearchRegion) -> Steps:
