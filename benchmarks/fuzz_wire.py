@@ -1,6 +1,6 @@
 """Throws damaged input at everything that reads the wire. Any error but a named refusal ends it.
 
-The last two targets are whole nodes: a peer with the right key replays a real session, with one message damaged.
+Two targets are whole nodes: a peer with the right key replays a real session, with one message damaged.
 """
 
 import argparse

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 
+from pairlock.actors.follower import GATHER_EVENTS, GATHER_S
 from pairlock.common.units import PS_PER_S
 from pairlock.crypto.frames import Frames
 from pairlock.crypto.handshake import Initiator, respond
@@ -14,7 +15,6 @@ from pairlock.transport.messages import Times, decode, encode
 from pairlock.transport.times import TimesPacker, TimesUnpacker
 
 CASES = [(1e4, 125), (1e5, 125), (1e5, 4), (2e6, 125), (2e6, 4)]
-BLOCK_PS = PS_PER_S // 20  # as a live node gathers them
 
 
 def measure(rate_per_s: float, resolution_ps: int, events: int) -> str:
@@ -24,9 +24,10 @@ def measure(rate_per_s: float, resolution_ps: int, events: int) -> str:
     answer, ciphers = respond([key], b"", initiator.message)
     sender, receiver = Frames(initiator.finish(answer)), Frames(ciphers)
     packer, unpacker, wire, start = TimesPacker(resolution_ps), TimesUnpacker(), [], 0
+    block_ps = round(min(GATHER_S, GATHER_EVENTS / rate_per_s) * PS_PER_S)
 
     began_s = time.process_time()
-    for complete_ps in range(BLOCK_PS, int(times_ps[-1]) + BLOCK_PS + 1, BLOCK_PS):
+    for complete_ps in range(block_ps, int(times_ps[-1]) + block_ps + 1, block_ps):
         stop = int(np.searchsorted(times_ps, complete_ps))
         messages = packer.pack(times_ps[start:stop], start, complete_ps, times_ps[:0])
         wire += [sender.seal(encode(message)) for message in messages]

@@ -30,7 +30,8 @@ def measure(singles_per_s: int, pairs_per_s: int, seconds: float) -> str:
     paired_s = (after[0].t_a_ps - before[0].t_a_ps) / 1e12
     dropped = sum(sum(status.dropped.values()) for status in after)
     return (
-        f"| {(after[0].events - before[0].events) / elapsed_s:,.0f} | {(after[0].pairs - before[0].pairs) / elapsed_s:,.0f} "
+        f"| {(after[0].events - before[0].events) / elapsed_s:,.0f} "
+        f"| {(after[0].pairs - before[0].pairs) / elapsed_s:,.0f} "
         f"| {paired_s / elapsed_s:.2f} | {cpu} | {memory} | {after[0].link.bits_per_event:.1f} | {dropped} "
         f"| {'yes' if are_equal else 'NO'} |"
     )

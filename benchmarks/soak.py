@@ -1,4 +1,4 @@
-"""Ten minutes of two real processes in real time, with the connection cut, stalled or corrupted throughout."""
+"""Ten minutes of two real processes, with the connection cut, stalled or corrupted throughout."""
 
 import argparse
 import random
@@ -46,8 +46,9 @@ def soak(folder: Path, seconds: int) -> None:
     )
     print("|---|---|---|---|---|---|---|---|---|")
     print(
-        f"| {seconds} | {faults} | {status.link.reconnections} | {status.link.rekeys} | {run.summary.totals['locks']} "
-        f"| {times_ps.size:,} | {'yes' if np.array_equal(alice.pairs(), bob.pairs()) else 'NO'} "
+        f"| {seconds} | {faults} | {status.link.reconnections} | {status.link.rekeys} "
+        f"| {run.summary.totals['locks']} | {times_ps.size:,} "
+        f"| {'yes' if np.array_equal(alice.pairs(), bob.pairs()) else 'NO'} "
         f"| {np.diff(times_ps).max() / 1e9:.1f} ms | {dropped} |\n"
     )
     print("| Seconds | Shipper's median memory, MB | Solver's |")

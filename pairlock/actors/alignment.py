@@ -5,6 +5,7 @@ from pairlock.actors.source import Extent
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.placement import Placement, wraps_apart_ps
 from pairlock.sync.settings import Settings, Side
+from pairlock.sync.states import State
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.transport.heartbeat import Heartbeat
 
@@ -29,16 +30,21 @@ class LiveAlignment:
     """Keeps the search centred on what the pings say, as two live counters drift apart."""
 
     def __init__(self, side: Side, heartbeat: Heartbeat, settings: Settings) -> None:
-        self.offset_ps: int | None = None
+        self.is_known = False
+        self._told_ps: int | None = None
         self._sign = 1 if side == "a" else -1
         self._heartbeat = heartbeat
         self._settings = settings
 
     def update(self, synchronizer: Synchronizer) -> None:
+        if synchronizer.state is State.TRACK:
+            # It is not listening now, and must be told again if it loses its lock: a counter may have jumped.
+            self._told_ps = None
+            return
         if (gross := self._heartbeat.gross_offset()) is None:
             return
         offset_ps = self._sign * gross.peer_ahead_ps
         tolerance_ps = self._settings.max_offset_ps // 4 + gross.margin_ps + _LATENCY_PS
-        if self.offset_ps is None or abs(offset_ps - self.offset_ps) > tolerance_ps:
-            self.offset_ps = offset_ps
+        if self._told_ps is None or abs(offset_ps - self._told_ps) > tolerance_ps:
+            self.is_known, self._told_ps = True, offset_ps
             synchronizer.expect_offset(offset_ps, gross.margin_ps + _LATENCY_PS)

@@ -26,7 +26,8 @@ class Backlog:
         self._max_weight = min(max_events, _READ_AHEAD_EVENTS) if can_wait else max_events
         self._on_shed = on_shed
         self._blocks: deque[CorrectedBlock] = deque()
-        self._weight = 0
+        self.weight = 0
+        """The number of events, and a little more for each block."""
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
@@ -38,14 +39,14 @@ class Backlog:
     @property
     def fill(self) -> float:
         by_time = 0.0 if self._can_wait else self._span_ps() / self._max_ps
-        return min(max(self._weight / self._max_weight, by_time), 1.0)
+        return min(max(self.weight / self._max_weight, by_time), 1.0)
 
     async def room(self) -> None:
-        await self.changed.until(lambda: not self._can_wait or self._weight < self._max_weight)
+        await self.changed.until(lambda: not self._can_wait or self.weight < self._max_weight)
 
     def put(self, block: CorrectedBlock) -> None:
         self._blocks.append(block)
-        self._weight += block.times_ps.size + _BLOCK_OVERHEAD
+        self.weight += block.times_ps.size + _BLOCK_OVERHEAD
         while not self._can_wait and len(self._blocks) > 1 and self.fill >= 1:
             self._on_shed(self._pop())
         self.changed.ring()
@@ -74,7 +75,7 @@ class Backlog:
         return self._blocks[-1].complete_ps - self._blocks[0].complete_ps if self._blocks else 0
 
     def _pop(self) -> CorrectedBlock:
-        self._weight -= self._blocks[0].times_ps.size + _BLOCK_OVERHEAD
+        self.weight -= self._blocks[0].times_ps.size + _BLOCK_OVERHEAD
         return self._blocks.popleft()
 
 

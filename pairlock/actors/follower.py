@@ -31,8 +31,9 @@ from pairlock.transport.messages import (
 from pairlock.transport.session import Session, SessionEnded
 from pairlock.transport.times import TimesPacker
 
-# Live clicks are gathered for this long, so that a message's fixed cost is spread over many.
-_GATHER_S = 0.05
+# Live clicks are gathered up to either limit, so that a message's fixed cost is spread over many.
+GATHER_S = 0.2
+GATHER_EVENTS = 16_000
 # The peer holds up to a buffer of this node's events, and this many more may be on their way.
 _EVENTS_IN_FLIGHT = 16_000_000
 
@@ -90,7 +91,8 @@ class Follower:
                     block.times_ps, block.first_index, block.complete_ps, block.displaced
                 ):
                     await session.send(message)
-                await trio.sleep(_GATHER_S if site.reader.source.live and not backlog else 0)
+                with trio.move_on_after(GATHER_S if site.reader.source.live else 0):
+                    await backlog.changed.until(lambda: backlog.weight >= GATHER_EVENTS or backlog.ended)
             for message in packer.flush():
                 await session.send(message)
             await session.send(End(site.reader.stopped))

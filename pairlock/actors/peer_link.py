@@ -19,8 +19,8 @@ from pairlock.transport.rekey import Rekeying, prove_key
 from pairlock.transport.session import Session
 from pairlock.transport.settings import LinkSettings
 from pairlock.transport.tcp import OpenStream, describe, peer_address
+from pairlock.transport.waiting_room import WaitingRoom
 
-MAX_WAITING_CLIENTS = 64
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 2.0
 # One refusal may be no more than a flipped bit.
@@ -54,7 +54,9 @@ class PeerLink:
         self._journal = journal
         self._next_session = first_session
         self._token = secrets.token_bytes(_TOKEN_BYTES)
-        self._waiting_clients: list[trio.CancelScope] = []
+        # Clients that do not even know a first message cannot push out one that does.
+        self._unknown_clients = WaitingRoom(self._timeout_s)
+        self._unproven_clients = WaitingRoom(self._timeout_s)
         self._turn = trio.Lock()
         self._carrying = trio.CancelScope()
 
@@ -112,7 +114,10 @@ class PeerLink:
     async def _serve(self, stream: trio.abc.Stream) -> None:
         connection, address = Connection(stream, self._timeout_s), peer_address(stream)
         try:
-            hello = await self._admit(connection)
+            with self._unknown_clients.seat():
+                await connection.answer(self._keys)
+            with self._unproven_clients.seat():
+                hello = await self._vet(connection)
             # The peer has given up its last connection, even if that still looks open from here.
             self._carrying.cancel()
             async with self._turn:
@@ -124,19 +129,6 @@ class PeerLink:
             self._journal.fault(kind, f"refused a client{f' at {address}' if address else ''}: {error}")
         finally:
             await trio.aclose_forcefully(stream)
-
-    async def _admit(self, connection: Connection) -> Hello:
-        if len(self._waiting_clients) >= MAX_WAITING_CLIENTS:
-            self._waiting_clients.pop(0).cancel()
-        with trio.move_on_after(2 * self._timeout_s) as waiting:
-            self._waiting_clients.append(waiting)
-            try:
-                await connection.answer(self._keys)
-                return await self._vet(connection)
-            finally:
-                if waiting in self._waiting_clients:
-                    self._waiting_clients.remove(waiting)
-        raise Broken("it did not finish the handshake in time")
 
     async def _vet(self, connection: Connection) -> Hello:
         try:

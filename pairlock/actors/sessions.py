@@ -33,6 +33,7 @@ class Sessions:
         self._ending: Ending | None = None
         self._unconfirmed_pairs = 0
         self._has_given_up = False
+        self._taking_part = trio.CancelScope()
 
     async def run(self) -> PairlockError | None:
         """Returns what the node should fail with, once all that it has is recorded."""
@@ -70,7 +71,8 @@ class Sessions:
         )
         self._ending, self._unconfirmed_pairs = None, 0
         try:
-            await role.run()
+            with trio.CancelScope() as self._taking_part:
+                await role.run()
         except* Nonsense as group:
             session.refuse(Nonsense(str(group.exceptions[0])))
         except* SessionEnded:
@@ -131,6 +133,8 @@ class Sessions:
             await self._link.changed.until(lambda: not self._link.connected)
         self._holder.stop_waiting_for_readers()
         self._end_session("this node was stopped")
+        await trio.sleep(_PARTING_S)
+        self._taking_part.cancel()
 
     async def _give_up_on_a_lost_peer(self) -> None:
         """A node with data to come waits for its peer for ever. One that has no more does not."""

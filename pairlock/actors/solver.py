@@ -144,7 +144,7 @@ class Solver:
         if self._alignment:
             self._alignment.update(self._synchronizer)
             is_late = site.reader.backlog.ended or isinstance(self._from_peer, End)
-            if self._alignment.offset_ps is None and not is_late:
+            if not (self._alignment.is_known or is_late):
                 return False
         was_fed = False
         if site.reader.backlog and (wants(site.side) or not (only_if_wanted or site.reader.source.can_wait)):

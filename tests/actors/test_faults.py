@@ -201,3 +201,42 @@ async def test_a_restart_begins_a_new_session_with_the_same_number_on_both_sides
     assert len(second.pairs()) > 0.9 * 9 * 1500
     assert np.unique(RunFolder(tmp_path).pairs()["session"]).tolist() == [0, 1]
     assert survivor.dropped()[f"events_{survivor_side}_session_ended"] > 0
+
+
+@pytest.mark.parametrize("jumping", ["a", "b"])
+async def test_a_live_counter_that_jumps_by_hours_is_found_again(autojump_clock, jumping):
+    simulation = light(14)
+
+    def jump(block):
+        step_ps = 2 * 3600 * PS_PER_S if block.due_ps > 4 * PS_PER_S else 0
+        return attrs.evolve(block, times_ps=block.times_ps + step_ps, complete_ps=block.complete_ps + step_ps)
+
+    async with two_nodes(simulation, **{jumping: {"source": live(simulation, jumping, jump)}}) as (
+        alice,
+        bob,
+    ):
+        pass
+    assert len(alice.of(Locked)) == 2
+    assert alice.pairs() == bob.pairs()
+    assert share_found(simulation, alice.pairs()) > 0.8
+
+
+@pytest.mark.parametrize("restarted", ["a", "b"])
+async def test_a_restarted_recording_catches_up_with_its_peer(autojump_clock, restarted):
+    simulation, wire = light(12), Wire()
+    other = "b" if restarted == "a" else "a"
+    ways = {"a": {"connect": wire.connect}, "b": {"accept": wire.accept}}
+
+    def start(side):
+        return watched(
+            config(side, buffer_s=4), source=Source(live(simulation, side).blocks, live=False), **ways[side]
+        )
+
+    async with start(other) as survivor:
+        with trio.move_on_after(7):
+            async with start(restarted):
+                pass
+        async with start(restarted) as second:
+            pass
+    assert [pair for pair in survivor.pairs() if pair[0] == 1] == second.pairs()
+    assert share_found(simulation, second.pairs()) > 0.35

@@ -6,7 +6,6 @@ import attrs
 import pytest
 import trio
 
-from pairlock.actors.peer_link import MAX_WAITING_CLIENTS
 from pairlock.common.errors import LinkError
 from pairlock.common.units import PS_PER_S
 from pairlock.crypto.keys import write_key
@@ -14,6 +13,7 @@ from pairlock.node.node import Key
 from pairlock.transport import messages as m
 from pairlock.transport.connection import Connection, WrongKey
 from pairlock.transport.session import WINDOW_MESSAGES
+from pairlock.transport.waiting_room import SEATS
 from tests.actors.harness import KEY, Wire, assert_complete, config, light, live, two_nodes, watched
 from tests.transport.samples import ROW, ints
 
@@ -154,11 +154,11 @@ async def test_a_second_node_with_the_key_does_not_displace_the_first(autojump_c
 
 async def test_idle_clients_neither_keep_the_peer_out_nor_fill_the_log(autojump_clock):
     simulation, wire = light(3), Wire()
-    idle = [await wire.connect() for _ in range(5 * MAX_WAITING_CLIENTS)]
+    idle = [await wire.connect() for _ in range(5 * SEATS)]
     async with two_nodes(simulation, wire) as (alice, bob):
         await trio.sleep(0.01)
         assert bob.node.status().link.connected
-        assert bob.node.status().link.rejected_clients > len(idle) - MAX_WAITING_CLIENTS
+        assert bob.node.status().link.rejected_clients > len(idle) - SEATS
     assert_complete(simulation, alice, bob)
     assert bob.faults().count("refused a client") <= 21
 

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pairlock.actors.follower import GATHER_EVENTS, GATHER_S
 from pairlock.crypto.cipher import MAX_PLAINTEXT_BYTES, TAG_BYTES
 from pairlock.crypto.frames import HEADER_BYTES
 from pairlock.transport import elias_fano
@@ -61,10 +62,12 @@ def test_times_arrive_within_half_the_resolution_however_they_are_cut(values, cu
     assert np.abs(received(wire) - times_ps).max() <= resolution_ps / 2
 
 
-@pytest.mark.parametrize(("rate_per_s", "resolution_ps"), [(1e5, 125), (1e5, 4), (2e6, 125), (1e6, 4)])
+@pytest.mark.parametrize(
+    ("rate_per_s", "resolution_ps"), [(1e4, 125), (1e5, 125), (1e5, 4), (2e6, 125), (1e6, 4)]
+)
 def test_the_wire_is_within_five_percent_of_the_entropy(rate_per_s, resolution_ps):
     times_ps = np.cumsum(np.random.default_rng(1).exponential(1e12 / rate_per_s, 200_000)).astype(np.int64)
-    per_block = round(rate_per_s * 0.05)
+    per_block = min(round(rate_per_s * GATHER_S), GATHER_EVENTS)
     wire = shipped(times_ps, range(per_block, times_ps.size, per_block), resolution_ps)
     bits = 8 * sum(HEADER_BYTES + len(data) + TAG_BYTES for data in wire) / times_ps.size
     entropy = math.log2(math.e * 1e12 / (rate_per_s * resolution_ps))
