@@ -54,7 +54,7 @@ def _delays(_: click.Context, __: click.Parameter, text: str | None) -> dict[int
     type=DURATION,
     default="20s",
     show_default=True,
-    help="The most later data that smooths the clock.",
+    help="How much later data may smooth the clock.",
 )
 @click.option("--delays-a", callback=_delays, metavar="1=0ps,2=1.8ns", help="Taken off A's detectors' times.")
 @click.option("--delays-b", callback=_delays, metavar="1=0ps,2=1.8ns", help="The same for B.")
@@ -132,23 +132,23 @@ class _Narrator:
             case Searched(rung=rung):
                 self._progress.update(f"searching {rung.description}", self._recording.share_read)
             case ClockRow(state=State.TRACK):
-                self._progress.update(
-                    f"{format_rate(result.pairs_per_s)}, clock known to {format_duration(result.sigma_ps, 2)}",
-                    self._recording.share_read,
-                )
+                rate, sigma = format_rate(result.pairs_per_s), format_duration(result.sigma_ps, 2)
+                self._progress.update(f"pairs {rate}, clock known to {sigma}", self._recording.share_read)
 
 
 def _summary(tracked: Tracked, out: Path) -> str:
     totals = tracked.statistics
     lines = [
-        f"Wrote {totals.pairs} pairs, from {totals.events_a} events of A and {totals.events_b} of B, to {out}"
+        f"Wrote {totals.pairs} pairs to {out}",
+        f"  events      {totals.events_a} of A, {totals.events_b} of B",
     ]
     if totals.peak_fwhm_ps and totals.window_ps:
         lines.append(f"  peak        {format_duration(totals.peak_fwhm_ps)} wide at half height")
         lines.append(f"  window      {format_duration(totals.window_ps)}")
     if totals.state is State.TRACK:
         lines.append(
-            f"  at the end  {format_rate(totals.pairs_per_s)}, and {totals.accidentals_per_s:.3g} accidentals/s"
+            f"  at the end  pairs {format_rate(totals.pairs_per_s)},"
+            f" accidentals {format_rate(totals.accidentals_per_s)}"
         )
     else:
         lines.append("  at the end  no lock: the last of the data is unpaired")
@@ -157,8 +157,6 @@ def _summary(tracked: Tracked, out: Path) -> str:
     if dropped := totals.dropped_a + totals.dropped_b:
         lines.append(f"  dropped     {dropped} events, which left the buffer before a lock")
     for side, line in tracked.advice.items():
-        lines.append(
-            f"{side.upper()}'s detectors differ in delay. Put this in its config, or quote it after --delays-{side}:"
-        )
+        lines.append(f"{side.upper()}'s detectors differ in delay. For its config, or for --delays-{side}:")
         lines.append(f"  {line}")
     return "\n".join(lines)

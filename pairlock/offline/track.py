@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
 from pairlock.offline.acquire import timed_out
 from pairlock.offline.recordings import RecordingPair
-from pairlock.runfolder.pairs import pair_records
+from pairlock.runfolder.pairs import PairRecords, pair_records
 from pairlock.runfolder.writer import RunWriter
-from pairlock.sync.delays import DelayLearner
+from pairlock.sync.delays import SAMPLE_PAIRS, DelayLearner, Detectors
 from pairlock.sync.replay import replay
 from pairlock.sync.results import Locked, Pairs, Result, Statistics
 from pairlock.sync.search.outcome import Refusal
@@ -22,7 +21,7 @@ from pairlock.sync.synchronizer import Synchronizer
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.delays import CorrectedBlock, correct_delays, recorded_indices
 
-_DELAY_SAMPLE_PAIRS = 20_000
+_DELAY_ROUNDS = 8
 
 
 @attrs.frozen(kw_only=True)
@@ -40,7 +39,6 @@ class _Site:
     def __init__(
         self, side: Side, delays_ps: Mapping[int, int], settled_index: Callable[[Side], int]
     ) -> None:
-        self.learner = DelayLearner(side)
         self._side, self._delays_ps, self._settled_index = side, delays_ps, settled_index
         self._blocks: deque[CorrectedBlock] = deque()
 
@@ -51,7 +49,7 @@ class _Site:
             self._blocks.append(attrs.evolve(block, times_ps=np.empty(0, np.int64)))
             yield block
 
-    def identify(self, positions: Ints) -> tuple[Ints, NDArray[np.uint8]]:
+    def identify(self, positions: Ints) -> tuple[Ints, Detectors]:
         """The recorded indices and the detectors of events that the synchronizer has paired."""
         lowest, highest = int(positions.min()), int(positions.max())
         blocks = [b for b in self._blocks if lowest - b.detectors.size < b.first_index <= highest]
@@ -72,6 +70,8 @@ def track(
     """`timeout_s` bounds the search for the first lock."""
     synchronizer = Synchronizer(pair.settings)
     a, b = (_Site(side, delays_ps[side], synchronizer.settled_index) for side in SIDES)
+    sample: list[PairRecords] = []
+    sampled = 0
     deadline_s, has_locked = time.monotonic() + timeout_s, False
 
     def is_late() -> bool:
@@ -84,7 +84,10 @@ def track(
         ):
             has_locked |= isinstance(result, Locked)
             if isinstance(result, Pairs):
-                _write_pairs(result, a, b, writer)
+                writer.write_pairs(records := _records(result, a, b))
+                if sampled < SAMPLE_PAIRS:
+                    sample.append(records[: SAMPLE_PAIRS - sampled].copy())
+                    sampled += sample[-1].size
             else:
                 writer.write(result)
             observe(result)
@@ -97,7 +100,7 @@ def track(
         refusal = timed_out(refusal, timeout_s) if is_late() else refusal
         writer.write(refusal)
         return Tracked(statistics=statistics, refusal=refusal, advice={})
-    learners = dict(zip(SIDES, (a.learner, b.learner), strict=True))
+    learners = _learn_delays(np.concatenate(sample)) if sample else {}
     writer.note(
         delays_ps={side: learner.delays_ps(delays_ps[side]) for side, learner in learners.items()},
         peak_fwhm_ps=statistics.peak_fwhm_ps,
@@ -111,18 +114,29 @@ def track(
     return Tracked(statistics=statistics, refusal=None, advice=advice)
 
 
-def _write_pairs(pairs: Pairs, a: _Site, b: _Site, writer: RunWriter) -> None:
+def _records(pairs: Pairs, a: _Site, b: _Site) -> PairRecords:
     (index_a, detector_a), (index_b, detector_b) = a.identify(pairs.index_a), b.identify(pairs.index_b)
-    for site, detectors in ((a, detector_a), (b, detector_b)):
-        site.learner.add(detectors[:_DELAY_SAMPLE_PAIRS], pairs.residual_ps[:_DELAY_SAMPLE_PAIRS])
-    writer.write_pairs(
-        pair_records(
-            index_a=index_a,
-            index_b=index_b,
-            t_a_ps=pairs.t_a_ps,
-            t_b_ps=pairs.t_b_ps,
-            residual_ps=pairs.residual_ps,
-            detector_a=detector_a,
-            detector_b=detector_b,
-        )
+    records = pair_records(
+        index_a=index_a,
+        index_b=index_b,
+        t_a_ps=pairs.t_a_ps,
+        t_b_ps=pairs.t_b_ps,
+        residual_ps=pairs.residual_ps,
+        detector_a=detector_a,
+        detector_b=detector_b,
     )
+    return records if index_a is pairs.index_a else records[index_a.argsort(kind="stable")]
+
+
+def _learn_delays(records: PairRecords) -> dict[Side, DelayLearner]:
+    """With both detectors of each pair known, each side can learn with the other's delays taken out."""
+    residual_ps = records["residual_ps"].astype(np.float64)
+    detectors: dict[Side, Detectors] = {"a": records["detector_a"], "b": records["detector_b"]}
+    explained_ps = dict.fromkeys(SIDES, np.zeros(records.size))
+    for side, other in [SIDES, SIDES[::-1]] * _DELAY_ROUNDS:
+        sums_ps = np.bincount(detectors[side], residual_ps - explained_ps[other])
+        explained_ps[side] = (sums_ps / np.bincount(detectors[side]).clip(1))[detectors[side]]
+    learners = {side: DelayLearner(side) for side in SIDES}
+    for side, other in SIDES, SIDES[::-1]:
+        learners[side].add(detectors[side], residual_ps - explained_ps[other])
+    return learners

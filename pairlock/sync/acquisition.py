@@ -95,9 +95,10 @@ class Acquisition:
         max_offset_ps = round(_LIKELY_SIGMAS * model.sigma_ps(t_a_ps)) + _LIKELY_MIN_OFFSET_PS
         max_frequency = _LIKELY_SIGMAS * model.sigma_frequency(t_a_ps) + _LIKELY_MIN_FREQUENCY
         reach_ps = whole.max_offset_ps + whole.max_frequency * abs(t_a_ps - whole.t_ref_ps)
-        if abs(offset_ps - whole.offset_ps) > reach_ps + self._settings.buffer_ps:
-            # A counter was reset, but its crystal still runs at the same rate.
-            offset_ps, max_offset_ps = whole.offset_ps, whole.max_offset_ps
+        if abs(offset_ps - whole.offset_ps) > reach_ps:
+            # A counter was reset or has jumped, but its crystal still runs at the same rate.
+            offset_ps = whole.offset_ps + round(model.frequency * (t_a_ps - whole.t_ref_ps))
+            max_offset_ps = whole.max_offset_ps
         return SearchRegion(
             t_ref_ps=t_a_ps,
             offset_ps=offset_ps,

@@ -22,6 +22,8 @@ from pairlock.sync.tracking.follower import Follower
 from pairlock.sync.tracking.rehearsal import Rehearsal
 from pairlock.sync.work import Work, never
 
+_MAX_UNPOLLED_RESULTS = 1000
+
 
 class Synchronizer:
     """Finds how two clocks relate, follows them, and says which clicks belong together.
@@ -91,7 +93,7 @@ class Synchronizer:
             intake.buffer.discard_before(intake.buffer.complete_ps or 0)
         elif (cut_ps := intake.overflow_ps()) is not None:
             # Room is made before the new times go in, so a block of any size gets its chance.
-            if self._coasting and side == "a":
+            if self._coasting and side == "a" and len(self._results) < _MAX_UNPOLLED_RESULTS:
                 self._results += self._delivery.coast(self._coasting, cut_ps)
             intake.drop_before(cut_ps)
         intake.append(times, first_index, complete_ps)
@@ -264,8 +266,8 @@ class Synchronizer:
         self._results.append(Locked(lock=lock))
         self._enter(
             State.TRACK,
-            f"locked at an offset of {format_duration(lock.offset_ps, 9)} and {format_ratio(lock.frequency, 6)},"
-            f" with {lock.pairs_per_s:.0f} pairs/s",
+            f"locked at an offset of {format_duration(lock.offset_ps, 9)}"
+            f" and {format_ratio(lock.frequency, 6)}, with {lock.pairs_per_s:.0f} pairs/s",
             lock.stop_ps,
         )
 
@@ -299,7 +301,7 @@ class Synchronizer:
             self._results += self._delivery.deliver(settled)
         # While the backlog is worked off, the lock itself is the more recent estimate.
         assert self._model
-        if follower.stopped or follower.model.t_ref_ps >= self._model.t_ref_ps:
+        if follower.model.t_ref_ps >= self._model.t_ref_ps:
             self._model = follower.model
         if follower.loss:
             self._hold_over(follower, follower.loss)
@@ -309,9 +311,14 @@ class Synchronizer:
 
     def _hold_over(self, follower: Follower, reason: str) -> None:
         assert self._lock
+        self._coasting, self._follower = follower.model, None
+        if follower.next_step.stop_ps < self._lock.t_ref_ps:
+            # A gap in the backlog that could be crossed only backwards: rehearse again from beyond it.
+            self._a.discard_before(follower.next_step.stop_ps)
+            return
         # Searching the data that gave this lock would only find it again.
         self._acquisition.resume(follower.model, max(follower.settled_ps, self._lock.stop_ps))
-        self._coasting, self._lock, self._follower, self._rung = follower.model, None, None, None
+        self._model, self._lock, self._rung = follower.model, None, None
         self._delivery.forget_rates()
         self._enter(State.HOLDOVER, reason, follower.settled_ps)
 

@@ -104,7 +104,7 @@ class Delivery:
     def _update_rates(self, settled: Settled) -> None:
         stretch, shape = settled.stretch, settled.shape
         # The stretch was rated in the automatic window.
-        accidentals_per_s = stretch.flat_accidentals_per_s * (settled.window_ps / shape.window_ps - 1)
+        accidentals_per_s = stretch.floor_per_ps_s * (settled.window_ps - shape.window_ps)
         accidentals_per_s += stretch.accidentals_per_s
         pairs_per_s = np.count_nonzero(settled.coincident) / stretch.seconds - accidentals_per_s
         rates: Floats = np.array(

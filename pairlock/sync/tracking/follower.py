@@ -97,16 +97,15 @@ class Follower:
             step, self.stopped = attrs.evolve(step, stop_ps=limit_ps), True
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
-            if self._presence.lost_in(stretch):
-                self.loss = "the pairs vanished"
-            elif self.model.sigma_ps() > self._max_sigma_ps(stretch):
+            self.loss = self._presence.loss_in(stretch)
+            if not self.loss and self.model.sigma_ps() > self._max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"
         if not (self.stopped or self.loss):
             self.next_step = self._plan()
             return self._settle(self._ripe_count())
         self.stopped = True
-        if self.loss or self._presence.dark:
-            self._cut_back(self._presence.last_lit_ps, a, b)
+        if self.loss or self._presence.in_doubt:
+            self._cut_back(self._presence.edge_ps(self._window.stretches), a, b)
         return self._settle(len(self._window.stretches))
 
     @property
@@ -117,7 +116,7 @@ class Follower:
         self._direction = bank.direction
         self._window = Window(bank)
         self._peak.forget()
-        self._presence.restart(bank.t_ps)
+        self._presence.restart(bank.t_ps, bank.direction)
         self.model = self._window.model()
         """The causal estimate, at the far end of the last step."""
         self.stopped = False
@@ -181,7 +180,7 @@ class Follower:
             period_ps=self._period_ps,
         )
         self._window.extend(stretch, self._shape)
-        stretch.count(self._window.path, self._shape)
+        stretch.count(self._window.path, self._shape, self._peak.reach_ps)
         self.model = self._window.model()
         return stretch
 
@@ -203,7 +202,7 @@ class Follower:
         cells, events = sum(each.step.cells for each in stretches), sum(each.events for each in stretches)
         for count, stretch in enumerate(stretches):
             step = stretch.step
-            ripe = self._beyond(self._presence.last_lit_ps, step.stop_ps) >= lookahead_ps
+            ripe = self._beyond(self._presence.trusted_ps, step.stop_ps) >= lookahead_ps
             overdue = self._beyond(self.next_step.stop_ps, step.start_ps) > self._settings.lag_ps
             if not (ripe or overdue or cells > _MAX_WINDOW_CELLS or events > max_events):
                 return count

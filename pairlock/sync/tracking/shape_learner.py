@@ -31,7 +31,7 @@ class _Fit(NamedTuple):
 class ShapeLearner:
     def __init__(self, sigma_ps: float, *, tick_ps: int, period_ps: float | None) -> None:
         # A shape finer than the taggers' common step would follow the steps and not the light.
-        self._finest_ps = 0.4 * tick_ps
+        self._finest_ps = 0.55 * tick_ps
         self._max_reach_ps = (period_ps or math.inf) / 2
         self.shape = PeakShape.gaussian(max(sigma_ps, self._finest_ps))
         self.moved_ps = 0

@@ -96,9 +96,9 @@ class Stretch:
             evidence_nats=nothing,
         )
         self.fitting_nats: Floats = nothing
-        # Set by `count`.
-        self.coincidences_ps = self.t_a_ps
-        self.pairs_per_s = self.accidentals_per_s = self.flat_accidentals_per_s = 0.0
+        # Set by `count`. Strays lie outside the coincidence window, but within the peak's reach.
+        self.coincidences_ps = self.strays_ps = self.t_a_ps
+        self.pairs_per_s = self.accidentals_per_s = self.stray_accidentals_per_s = self.floor_per_ps_s = 0.0
 
     def residuals_ps(self, path: Smoother) -> Floats:
         return self._offset_ps - path.offsets_ps(self.t_a_ps, self.base_ps)
@@ -124,11 +124,15 @@ class Stretch:
             evidence_nats=np.abs(self._by_cell(np.log(floor * share))),
         )
 
-    def count(self, path: Smoother, shape: PeakShape) -> None:
+    def count(self, path: Smoother, shape: PeakShape, reach_ps: float) -> None:
         """Set the rates in the automatic window, whatever window the user has fixed for the pairs."""
-        self.coincidences_ps = self.t_a_ps[shape.in_window(self.residuals_ps(path))]
-        self.flat_accidentals_per_s = float(self._floor_per_ps.sum()) * shape.window_ps / self.seconds
-        self.accidentals_per_s = self.flat_accidentals_per_s
+        residual_ps = self.residuals_ps(path)
+        inside = shape.in_window(residual_ps)
+        self.coincidences_ps = self.t_a_ps[inside]
+        self.strays_ps = self.t_a_ps[~inside & (np.abs(residual_ps) < reach_ps)]
+        self.floor_per_ps_s = float(self._floor_per_ps.sum()) / self.seconds
+        self.accidentals_per_s = self.floor_per_ps_s * shape.window_ps
+        self.stray_accidentals_per_s = self.floor_per_ps_s * max(2 * reach_ps - shape.window_ps, 0)
         if teeth := self._teeth:
             inside = shape.in_window(teeth.offset_ps - path.offsets_ps(teeth.t_a_ps, self.base_ps))
             self.accidentals_per_s = max(self.accidentals_per_s, np.count_nonzero(inside) / teeth.seconds)
