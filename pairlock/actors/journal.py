@@ -16,7 +16,9 @@ _BURST = 20
 _SECONDS_PER_LINE = 10.0
 _MAX_PENDING = 1000
 _MAX_REASONS = 100
-_GAP_REPORT_S = 10.0
+# A loss that goes on and on is reported ever more seldom. Its count is always up to date.
+_FIRST_GAP_REPORT_S = 10.0
+_SLOWEST_GAP_REPORT_S = 600.0
 
 _log = logging.getLogger("pairlock.node")
 
@@ -46,6 +48,7 @@ class Journal:
         self._pending: deque[Fault] = deque(maxlen=_MAX_PENDING)
         self._gaps: dict[str, Dropped] = {}
         self._next_gap_report_s = trio.current_time()
+        self._gap_pause_s = _FIRST_GAP_REPORT_S
 
     def fault(self, kind: str, reason: str) -> None:
         self.faults[kind] += 1
@@ -78,8 +81,12 @@ class Journal:
     def take(self, *, final: bool = False) -> list[Fault | Dropped]:
         taken: list[Fault | Dropped] = [*self._pending]
         self._pending.clear()
-        if self._gaps and (final or trio.current_time() >= self._next_gap_report_s):
-            self._next_gap_report_s = trio.current_time() + _GAP_REPORT_S
+        is_due = final or trio.current_time() >= self._next_gap_report_s
+        if is_due and not self._gaps:
+            self._gap_pause_s = _FIRST_GAP_REPORT_S
+        elif is_due:
+            self._next_gap_report_s = trio.current_time() + self._gap_pause_s
+            self._gap_pause_s = min(2 * self._gap_pause_s, _SLOWEST_GAP_REPORT_S)
             for gap in self._gaps.values():
                 side = gap.side.upper()
                 _log.warning(

@@ -120,7 +120,8 @@ class ModelHolder:
         is_worth_saying = self._learner.significant
         if is_worth_saying:
             _log.info(
-                "the detectors' delays differ; to correct them, put under [source]: %s", self.learned_delays
+                "the detectors' delays differ; correct one site at a time, under [source]: %s",
+                self.learned_delays,
             )
         self._next_advice_s = trio.current_time() + (
             _DELAY_ADVICE_INTERVAL_S if is_worth_saying else _FIRST_DELAY_ADVICE_S

@@ -64,7 +64,7 @@ class DetectorReader:
         self.events = 0
         self.stopped = False
         self.error: PairlockError | None = None
-        """Why the source failed. What it gave before is still paired."""
+        """Why the source failed, which stops the node as a signal would."""
         self.waiting_since_s: float | None = None
         self._side = side
         self._journal = journal

@@ -11,6 +11,7 @@ from pairlock.actors.messages import Ending
 from pairlock.actors.publisher import Publisher
 from pairlock.actors.site import Site
 from pairlock.actors.source import Extent
+from pairlock.common.errors import InputError
 from pairlock.common.units import MAX_TIME_PS, PS_PER_S
 from pairlock.sync.model import ClockModel
 from pairlock.sync.settings import Side
@@ -186,9 +187,12 @@ class Solver:
         times_ps = self._unpacker.unpack(message)
         if gap:
             site.journal.gap(gap)
-        self._synchronizer.feed(
-            side, times_ps, first_index=message.first_index, complete_ps=message.complete_ps
-        )
+        try:
+            self._synchronizer.feed(
+                side, times_ps, first_index=message.first_index, complete_ps=message.complete_ps
+            )
+        except InputError as error:
+            raise Nonsense(str(error)) from None
         self._publisher.withhold(message.withheld)
         site.events_over_link += times_ps.size
         site.on_events(side, times_ps.size, message.complete_ps)

@@ -13,6 +13,8 @@ _INTERVAL_S = 1.0
 
 async def watch_key_file(path: Path, keys: KeyRing, journal: Journal) -> None:
     known, complaint = keys.newest, None
+    if warning := exposure_warning(path):
+        journal.fault("key", warning)
     while True:
         await trio.sleep(_INTERVAL_S)
         try:

@@ -79,6 +79,7 @@ BEGIN = m.Begin(live=False, can_wait=False)
     [
         ("b", [BEGIN, times(50, 60), times(40, first_index=2)], "times run backwards"),
         ("b", [BEGIN, times(50, 60), times(70, first_index=1)], "index 1, which is out of range"),
+        ("b", [BEGIN, times(2**63 - 1)], "106 days"),
         ("b", [BEGIN, matches([1], [1])], "Matches message came out of turn"),
         ("b", [times(1)], "Times message came out of turn"),
         ("b", [m.Ping(float("nan"))], "NaN"),
@@ -195,6 +196,7 @@ async def test_the_key_is_replaced_one_site_at_a_time_and_the_old_one_is_then_re
 async def test_a_replaced_key_file_is_noticed_and_a_bad_one_is_not_taken(autojump_clock, tmp_path, caplog):
     path, wire, bobs = tmp_path / "link.key", Wire(), config("b")
     write_key(path, KEY)
+    path.chmod(0o644)
     bobs = attrs.evolve(bobs, link=attrs.evolve(bobs.link, key=path))
     caplog.set_level("DEBUG")
     async with watched(bobs, source=live(light(100), "b"), key=None, accept=wire.accept) as bob:
@@ -205,5 +207,6 @@ async def test_a_replaced_key_file_is_noticed_and_a_bad_one_is_not_taken(autojum
         _, answer = await greet(wire, "a", NEW_KEY)
         assert isinstance(answer, m.Hello)
         bob.node.stop()
+    assert bob.faults().count("chmod 600") == 2
     assert bob.faults().count("keeping the present key") == 1
     assert NEW_KEY.secret.hex()[:16] not in caplog.text
