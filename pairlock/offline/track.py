@@ -21,7 +21,7 @@ from pairlock.sync.synchronizer import Synchronizer
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.delays import CorrectedBlock, correct_delays, recorded_indices
 
-_DELAY_ROUNDS = 8
+_DELAY_ROUNDS = 3
 
 
 @attrs.frozen(kw_only=True)
@@ -130,13 +130,11 @@ def _records(pairs: Pairs, a: _Site, b: _Site) -> PairRecords:
 
 def _learn_delays(records: PairRecords) -> dict[Side, DelayLearner]:
     """With both detectors of each pair known, each side can learn with the other's delays taken out."""
-    residual_ps = records["residual_ps"].astype(np.float64)
-    detectors: dict[Side, Detectors] = {"a": records["detector_a"], "b": records["detector_b"]}
-    explained_ps = dict.fromkeys(SIDES, np.zeros(records.size))
-    for side, other in [SIDES, SIDES[::-1]] * _DELAY_ROUNDS:
-        sums_ps = np.bincount(detectors[side], residual_ps - explained_ps[other])
-        explained_ps[side] = (sums_ps / np.bincount(detectors[side]).clip(1))[detectors[side]]
-    learners = {side: DelayLearner(side) for side in SIDES}
-    for side, other in SIDES, SIDES[::-1]:
-        learners[side].add(detectors[side], residual_ps - explained_ps[other])
+    learners: dict[Side, DelayLearner] = {}
+    explained_ps = np.zeros(records.size)
+    for side in SIDES * _DELAY_ROUNDS:
+        detectors = records[f"detector_{side}"]
+        learners[side] = learner = DelayLearner(side)
+        learner.add(detectors, records["residual_ps"] - explained_ps)
+        explained_ps = learner.explained_ps(detectors)
     return learners

@@ -25,6 +25,7 @@ SAMPLE_PAIRS = 100_000
 _MIN_PAIRS = 50
 _BINS = 2048
 _ROUNDS = 4
+_FLOOR_QUANTILE = 0.2
 _SIGNIFICANCE = 5.0
 _FAR_ADVANTAGE = 1.1
 # Delays within the width of a peak cost little, and the peer's then cannot be told from our own.
@@ -62,6 +63,12 @@ class DelayLearner:
         for number, late_ps in self._current().late_ps.items():
             delays[number] = delays.get(number, 0) + late_ps
         return dict(sorted(delays.items()))
+
+    def explained_ps(self, detectors: Detectors) -> Floats:
+        """The part of `Pairs.residual_ps` that these detectors' learned delays account for."""
+        late_ps, by_number = self._current().late_ps, np.zeros(256)
+        by_number[list(late_ps)] = list(late_ps.values())
+        return self._sign * by_number[detectors]
 
     def config_line(self, configured: Mapping[int, int] | None = None) -> str | None:
         """The delays as a config takes them, or None while there are no two detectors to compare."""
@@ -107,7 +114,10 @@ def _line_up(groups: list[Floats], smoothing_ps: float) -> Floats:
     turns = 2j * np.pi * np.fft.rfftfreq(_BINS)
     blur = np.exp(0.5 * (turns * max(smoothing_ps / bin_ps, 1)) ** 2)
     counts = [np.bincount(((group - low_ps) / bin_ps).astype(np.intp), minlength=_BINS) for group in groups]
-    densities = np.fft.irfft(np.fft.rfft(counts) * blur).clip(0)
+    densities = np.fft.irfft(np.fft.rfft(counts) * blur)
+    # Accidentals fill the window alike for every detector, and would hold the shifts back.
+    floors = np.quantile(densities[:, np.any(counts, axis=0)], _FLOOR_QUANTILE, axis=1, keepdims=True)
+    densities = (densities - np.minimum(2 * floors, densities.max(axis=1, keepdims=True) / 2)).clip(0)
     roots = np.fft.rfft(np.sqrt(densities / densities.sum(axis=1, keepdims=True)))
 
     def climb(shifts: Floats, pick: Callable[[Floats, int], int]) -> tuple[float, Floats]:

@@ -93,9 +93,7 @@ class Synchronizer:
             intake.buffer.discard_before(intake.buffer.complete_ps or 0)
         elif (cut_ps := intake.overflow_ps()) is not None:
             # Room is made before the new times go in, so a block of any size gets its chance.
-            if self._coasting and side == "a" and len(self._results) < _MAX_UNPOLLED_RESULTS:
-                self._results += self._delivery.coast(self._coasting, cut_ps)
-            intake.drop_before(cut_ps)
+            self._make_room(intake, cut_ps)
         intake.append(times, first_index, complete_ps)
         self._idle = False
 
@@ -117,8 +115,9 @@ class Synchronizer:
 
     def poll(self) -> list[Result | Work]:
         """Do a little work. An empty list means that nothing happens until data comes or the Work ends."""
-        for side, intake in self._intakes.items():
-            self._settled[side] = intake.buffer.first_index
+        if not self._results:
+            self._settled = {side: intake.buffer.first_index for side, intake in self._intakes.items()}
+        for intake in self._intakes.values():
             self._results += intake.take_dropped()
         self._tell_stages()
         while not self._results and self._advance():
@@ -293,12 +292,28 @@ class Synchronizer:
         stop_ps = step.stop_ps if last_ps is None else min(step.stop_ps, last_ps)
         return {"a": stop_ps, "b": step.model.a_to_b(stop_ps) + step.gate_ps}
 
-    def _track(self, follower: Follower) -> bool:
+    def _can_step(self, follower: Follower) -> bool:
         needed_ps = self._needed_ps(follower)
-        if not (self._a.covers(needed_ps["a"]) and self._b.covers(needed_ps["b"])):
-            return False
-        for settled in follower.advance(self._a, self._b, self._last_ps(follower.next_step.model)):
+        return self._a.covers(needed_ps["a"]) and self._b.covers(needed_ps["b"])
+
+    def _step(self, follower: Follower, limit_ps: int | None) -> None:
+        for settled in follower.advance(self._a, self._b, limit_ps):
             self._results += self._delivery.deliver(settled)
+
+    def _make_room(self, intake: Intake, cut_ps: int) -> None:
+        if (follower := self._follower) and not self._can_step(follower):
+            # The other side has stalled. What both have covered is delivered before it goes.
+            covered_ps = min(self._a.complete_ps or 0, follower.model.b_to_a(self._b.complete_ps or 0))
+            self._step(follower, min(covered_ps, follower.next_step.stop_ps))
+            self._hold_over(follower, f"side {'B' if intake.side == 'a' else 'A'}'s data stopped coming")
+        if self._coasting and intake.side == "a" and len(self._results) < _MAX_UNPOLLED_RESULTS:
+            self._results += self._delivery.coast(self._coasting, cut_ps)
+        intake.drop_before(cut_ps)
+
+    def _track(self, follower: Follower) -> bool:
+        if not self._can_step(follower):
+            return False
+        self._step(follower, self._last_ps(follower.next_step.model))
         # While the backlog is worked off, the lock itself is the more recent estimate.
         assert self._model
         if follower.model.t_ref_ps >= self._model.t_ref_ps:

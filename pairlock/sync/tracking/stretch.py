@@ -5,7 +5,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Floats, Ints
+from pairlock.common.arrays import Bools, Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
@@ -126,16 +126,16 @@ class Stretch:
 
     def count(self, path: Smoother, shape: PeakShape, reach_ps: float) -> None:
         """Set the rates in the automatic window, whatever window the user has fixed for the pairs."""
-        residual_ps = self.residuals_ps(path)
-        inside = shape.in_window(residual_ps)
-        self.coincidences_ps = self.t_a_ps[inside]
-        self.strays_ps = self.t_a_ps[~inside & (np.abs(residual_ps) < reach_ps)]
+        inside, stray = _classified(self.residuals_ps(path), shape, reach_ps)
+        self.coincidences_ps, self.strays_ps = self.t_a_ps[inside], self.t_a_ps[stray]
         self.floor_per_ps_s = float(self._floor_per_ps.sum()) / self.seconds
         self.accidentals_per_s = self.floor_per_ps_s * shape.window_ps
         self.stray_accidentals_per_s = self.floor_per_ps_s * max(2 * reach_ps - shape.window_ps, 0)
         if teeth := self._teeth:
-            inside = shape.in_window(teeth.offset_ps - path.offsets_ps(teeth.t_a_ps, self.base_ps))
-            self.accidentals_per_s = max(self.accidentals_per_s, np.count_nonzero(inside) / teeth.seconds)
+            residual_ps = teeth.offset_ps - path.offsets_ps(teeth.t_a_ps, self.base_ps)
+            inside, stray = _classified(residual_ps, shape, reach_ps)
+            self.accidentals_per_s = max(self.accidentals_per_s, int(inside.sum()) / teeth.seconds)
+            self.stray_accidentals_per_s = max(self.stray_accidentals_per_s, int(stray.sum()) / teeth.seconds)
         self.pairs_per_s = self.coincidences_ps.size / self.seconds - self.accidentals_per_s
 
     def _by_cell(self, values: Floats) -> Floats:
@@ -155,3 +155,8 @@ class Stretch:
             offsets.append(b_ps[in_b] - times[-1] - self.base_ps)
         seconds = 2 * (self.seconds - period_ps / PS_PER_S)
         return _Teeth(np.concatenate(times), np.concatenate(offsets).astype(np.float64), seconds)
+
+
+def _classified(residual_ps: Floats, shape: PeakShape, reach_ps: float) -> tuple[Bools, Bools]:
+    inside = shape.in_window(residual_ps)
+    return inside, ~inside & (np.abs(residual_ps) < reach_ps)
