@@ -30,7 +30,8 @@ class Expectations:
     max_frequency_error: Ratio | None = None
     min_error_over_sigma: float | None = None
     max_error_over_sigma: float | None = None
-    max_delay_error_ps: int | None = None
+    max_alice_delay_error_ps: int | None = None
+    max_bob_delay_error_ps: int | None = None
     min_pairs: int | None = None
     max_pairs: int | None = None
     min_pair_share: float | None = attrs.field(default=None, validator=_share)

@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 
 from pairlock.common.units import parse_duration_ps
+from pairlock.node.status import Status
 from pairlock.runfolder import layout
 from pairlock.runfolder.reader import RunFolder
-from pairlock.scenarios.faults import NAMES, Name
+from pairlock.scenarios.faults import NAMES
 from pairlock.scenarios.measurements import Measurements
 from pairlock.scenarios.pair_lists import count_unmatched, score_pairs
 from pairlock.scenarios.stage import Performance
@@ -59,7 +60,6 @@ def measure(performance: Performance, truth: Simulation, folder: Path) -> Measur
         clock.add(written, truth)
     locks = max(alice.locks, bob.locks, key=len)
     tracked_ps = [seen.first_tracked_ps for seen in both if seen.first_tracked_ps is not None]
-    delay_errors_ps = [_delay_error_ps(performance, name, getattr(truth.experiment, name)) for name in NAMES]
     return Measurements(
         lock_time_ps=max(tracked_ps) if len(tracked_ps) == len(both) else None,
         locks=len(locks),
@@ -75,7 +75,8 @@ def measure(performance: Performance, truth: Simulation, folder: Path) -> Measur
         peak_clock_error_ps=clock.peak_ps,
         frequency_error=clock.rms("frequency"),
         error_over_sigma=clock.rms("pull"),
-        delay_error_ps=None if None in delay_errors_ps else max(filter(None, delay_errors_ps), default=0),
+        alice_delay_error_ps=_delay_error_ps(alice.status, truth.experiment.alice),
+        bob_delay_error_ps=_delay_error_ps(bob.status, truth.experiment.bob),
         pairs=max(score.delivered for score in scores),
         pair_share=min((score.right / score.true for score in scores if score.true), default=None),
         false_pair_share=max(
@@ -93,9 +94,8 @@ def measure(performance: Performance, truth: Simulation, folder: Path) -> Measur
     )
 
 
-def _delay_error_ps(performance: Performance, name: Name, site: Site) -> int | None:
+def _delay_error_ps(status: Status | None, site: Site) -> int | None:
     """Reads the line that the node offers for its config, as a user's config would."""
-    status = performance.seen[name].status
     if not (status and status.learned_delays):
         return None
     learned = tomllib.loads(status.learned_delays)["delays"]

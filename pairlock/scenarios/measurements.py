@@ -26,7 +26,8 @@ class Measurements:
     """RMS over the same rows."""
     error_over_sigma: float | None
     """RMS of each row's error over its stated sigma. An honest sigma gives 1."""
-    delay_error_ps: int | None
+    alice_delay_error_ps: int | None
+    bob_delay_error_ps: int | None
     """Of the worst learned detector delay, relative to detector 1."""
     pairs: int
     pair_share: float | None

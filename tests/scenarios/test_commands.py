@@ -1,0 +1,108 @@
+import json
+import shlex
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from pairlock.cli.main import pairlock
+from pairlock.common.errors import InputError
+from pairlock.scenarios import bundled_scenarios, load_scenario
+from pairlock.timetags.recording import open_recording
+from tests.scenarios.samples import QUICK_TOML
+
+
+@pytest.fixture
+def file(tmp_path):
+    path = tmp_path / "my <link> & co.toml"
+    path.write_text(QUICK_TOML)
+    return str(path)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(pairlock, list(map(str, arguments)), standalone_mode=False)
+
+
+def test_a_sweep_across_cores_reports_its_failure_and_the_replay_repeats_it(file, tmp_path):
+    options = ["--seeds", "3-4", "--sweep", "expect.max_clock_error=1ps,1ns", "--set", "bob.jitter=200 ps"]
+    command = [sys.executable, "-m", "pairlock", "scenario", file, *options, "--jobs", "2", "--json"]
+    done = subprocess.run([*command, "--junit", tmp_path / "junit.xml"], capture_output=True, text=True)
+    assert done.returncode == 1, done.stderr
+    runs = json.loads(done.stdout)["runs"]
+    assert [(run["seed"], run["passed"]) for run in runs] == [(3, False), (4, False), (3, True), (4, True)]
+
+    suite = ElementTree.parse(tmp_path / "junit.xml").find("testsuite")
+    assert (suite.get("tests"), suite.get("failures")) == ("4", "2")
+    assert suite[1].get("classname") == "my <link> & co"
+    assert runs[1]["replay"] in suite[1].find("failure").text
+
+    (replayed,) = json.loads(invoke(*shlex.split(runs[1]["replay"])[1:], "--json").stdout)["runs"]
+    assert replayed["measurements"] == runs[1]["measurements"] != runs[0]["measurements"]
+
+
+def test_one_run_shows_its_checks_and_keeps_its_folders(file, tmp_path):
+    result = invoke("scenario", file, "--out", tmp_path / "run", "--log")
+    assert result.return_value == 0
+    assert result.stdout.splitlines()[1].split()[:4] == ["pair_share", "at", "least", "0.98"]
+    assert "bob     track: locked" in result.stderr
+    assert (tmp_path / "run/alice/clock.csv").exists()
+    assert "never overwritten" in str(invoke("scenario", file, "--out", tmp_path / "run").exception)
+
+
+def test_several_runs_make_a_table_and_a_failure_says_how_to_replay_it(file):
+    result = invoke("scenario", file, "--sweep", "expect.min_pairs=10,10_000", "--jobs", "1")
+    lines = result.stdout.splitlines()
+    assert result.return_value == 1
+    assert lines[0].split()[:3] == ["scenario", "expect.min_pairs", "seed"]
+    assert f"  replay: pairlock scenario {shlex.quote(file)} --seed 1 --set expect.min_pairs=10000" in lines
+    assert lines[-1] == "1 of 2 runs passed"
+
+
+def test_list_and_show(tmp_path):
+    assert [
+        line.split()[0] for line in invoke("scenario", "--list").stdout.splitlines()
+    ] == bundled_scenarios()
+    (tmp_path / "mine.toml").write_text(invoke("scenario", "fading", "--show").stdout)
+    assert load_scenario(tmp_path / "mine.toml") == load_scenario("fading")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--seeds", "5-1"], "rising range"),
+        (["--seeds", "0-99999999999"], "at most 100000"),
+        (["--seeds", "1", "--seed", "1"], "not both"),
+        (["--set", "duration"], "not a key and a value"),
+        (["--set", "duration=1s", "--sweep", "duration=2s,3s"], "both --set and --sweep"),
+        (["--sweep", "duration=1s,2"], "has no unit"),
+        (["--seeds", "1-2", "--out", "x"], "single run"),
+        (["--junit", "no/such/folder.xml"], "there is no folder"),
+    ],
+)
+def test_bad_usage_is_refused(file, options, message):
+    assert message in str(invoke("scenario", file, *options).exception)
+
+
+def test_junit_does_not_replace_the_scenario(file):
+    assert "not replaced" in str(invoke("scenario", file, "--junit", file).exception)
+
+
+@pytest.mark.parametrize(("file_format", "suffix"), [("a1", "a1"), ("npy", "npy"), ("text", "csv")])
+def test_simulate_writes_recordings_that_agree_with_their_truth(file, tmp_path, file_format, suffix):
+    out = tmp_path / "light"
+    assert invoke("simulate", file, "--out", out, "--format", file_format).exception is None
+    a, b = (
+        np.concatenate([block.times_ps for block in open_recording(out / f"{name}.{suffix}")])
+        for name in ("alice", "bob")
+    )
+    truth = json.loads((out / "truth.json").read_text())
+    index_a, index_b = np.loadtxt(out / "true-pairs.csv", int, delimiter=",", skiprows=1).T
+    t_a_ps, offset_ps, _ = np.loadtxt(out / "true-clock.csv", delimiter=",", skiprows=1).T
+    assert (truth["events_a"], truth["events_b"], truth["pairs"]) == (a.size, b.size, index_a.size)
+    assert (truth["offset_ps"], truth["frequency"]) == (20 * 10**9, pytest.approx(30e-6))
+    residuals_ps = b[index_b] - a[index_a] - np.interp(a[index_a], t_a_ps, offset_ps)
+    assert np.sqrt(np.mean(residuals_ps**2)) == pytest.approx(424, rel=0.05)
+    assert isinstance(invoke("simulate", file, "--out", out).exception, InputError)
