@@ -85,7 +85,9 @@ class Sessions:
         with trio.move_on_after(_PARTING_S):
             await session.changed.until(lambda: not session.connected)
         if not self._is_over():
-            reason = "the peer's data has ended" if role.ending else session.end_reason
+            reason = session.end_reason
+            if role.ending:
+                reason = "the peer was stopped" if role.ending.stopped else "the peer's data has ended"
             await site.records.send(
                 StateChanged(state=State.COARSE_OFFSET, reason=f"{reason}; waiting", t_a_ps=None)
             )

@@ -2,7 +2,6 @@
 
 import trio
 
-from pairlock.common.errors import LinkError
 from pairlock.transport.bell import any_bell
 from pairlock.transport.connection import Connection
 from pairlock.transport.errors import Broken, Mismatch, Nonsense
@@ -43,7 +42,8 @@ class Carrier:
         self._rekeying = rekeying
         self._ping_interval_s = min(timeout_s / _PINGS_PER_TIMEOUT, _SLOWEST_PING_S)
         self._unanswered: Ping | None = None
-        self._failure: LinkError | None = None
+        # Only the words: a kept exception would tie this connection's buffers into a reference cycle.
+        self._failure: str | None = None
 
     async def run(self) -> None:
         """Returns when the session ends, and raises `Broken` when the connection does."""
@@ -54,11 +54,10 @@ class Carrier:
             except Broken as error:
                 # What the peer said before it hung up may still be waiting to be read.
                 await trio.sleep(self._ping_interval_s)
-                self._failure = error
+                self._failure = str(error)
             nursery.cancel_scope.cancel()
         if not self._session.end_reason:
-            assert self._failure
-            raise self._failure
+            raise Broken(self._failure)
         if self._session.last_word and not self._failure:
             await self._connection.part(self._session.last_word)
 
@@ -91,7 +90,7 @@ class Carrier:
             while not self._session.end_reason:
                 self._handle(await self._connection.receive())
         except Broken as error:
-            self._failure = error
+            self._failure = str(error)
         except (Nonsense, Mismatch) as error:
             self._session.refuse(Nonsense(str(error)))
         if self._session.last_word and not self._failure:
