@@ -46,9 +46,8 @@ def main() -> None:
         ),
     )
     truth, started_s = Simulation(experiment, 1), time.monotonic()
-    print(
-        "| Hours | Locks | Pairs/s | Error, ps RMS | Error / sigma | Peak memory, MiB |\n|--:|--:|--:|--:|--:|--:|"
-    )
+    print("| Hours | Locks | Pairs/s | Error, ps RMS | Error / sigma | Peak memory, MiB |")
+    print("|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         pipes = [Path(folder, side) for side in "ab"]
         for pipe in pipes:
@@ -57,7 +56,7 @@ def main() -> None:
                 target=tagger, args=(Simulation(experiment, 1), pipe.name, pipe), daemon=True
             ).start()
         results = replay(Synchronizer(Settings(lag_ps=4 * S)), *map(open_recording, pipes))
-        locks = 0
+        locks, part_s = 0, duration_ps / PARTS / S
         for part in range(1, PARTS + 1):
             stop_ps = experiment.start_ps + part * duration_ps // PARTS
             pairs, rows, sums = 0, [], np.zeros(3)
@@ -72,14 +71,13 @@ def main() -> None:
                         break
             count, squares, ratios = sums + squared_errors(truth, rows)
             print(
-                f"| {part * duration_ps / PARTS / 3600 / S:.3g} | {locks} | {pairs * PARTS * S / duration_ps:.1f} "
+                f"| {part * part_s / 3600:.3g} | {locks} | {pairs / part_s:.1f} "
                 f"| {(squares / count) ** 0.5:.1f} | {(ratios / count) ** 0.5:.2f} "
                 f"| {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} |",
                 flush=True,
             )
-    print(
-        f"\n{PAIRS_PER_S} true pairs/s. The counters wrap halfway. {time.monotonic() - started_s:.0f} s of wall time."
-    )
+    wall_s = time.monotonic() - started_s
+    print(f"\n{PAIRS_PER_S} true pairs/s. The counters wrap halfway. {wall_s:.0f} s of wall time.")
 
 
 def squared_errors(truth: Simulation, rows: list[ClockRow]) -> list[float]:

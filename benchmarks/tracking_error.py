@@ -50,9 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     quick = parser.parse_args().quick
-    print(
-        "| Link | Pairs/s | Limit, ps | Error at 1 s lag, ps | at 20 s lag | over limit | Error / sigma | Pairs delivered |"
-    )
+    print("| Link | Pairs/s | Limit, ps | Error, 1 s lag | 20 s lag | Over limit | Over sigma | Delivered |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for name, seconds, pairs, *rest in LINKS[:2] if quick else LINKS:
         figures = []
@@ -65,8 +63,8 @@ def main() -> None:
             figures.append(np.sqrt(np.mean(np.square(runs), axis=0)))
         (_, short_ps, _, _), (limit_ps, rms_ps, honesty, recall) = figures
         print(
-            f"| {name} | {pairs:g} | {limit_ps:.1f} | {short_ps:.1f} | {rms_ps:.1f} | {rms_ps / limit_ps:.2f} "
-            f"| {honesty:.2f} | {recall:.2%} |",
+            f"| {name} | {pairs:g} | {limit_ps:.1f} | {short_ps:.1f} | {rms_ps:.1f} "
+            f"| {rms_ps / limit_ps:.2f} | {honesty:.2f} | {recall:.2%} |",
             flush=True,
         )
 

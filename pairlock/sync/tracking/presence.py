@@ -74,8 +74,8 @@ class Presence:
 
     @property
     def in_doubt(self) -> bool:
-        """Whether the pairs are gone just now, if only for a fade."""
-        return max(self._inside.doubt_nats, self._outside.doubt_nats) > _VERDICT_NATS
+        """Whether the pairs seem gone just now. Where the data ends, that has to do for a verdict."""
+        return max(self._inside.doubt_nats, self._outside.doubt_nats) > _VERDICT_NATS / 3
 
     def learn(self, pairs: float, seconds: float) -> None:
         keep = math.exp(-seconds / max(_RATE_MEMORY_S, _RATE_MEMORY_PAIRS / self.pairs_per_s))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pairlock.common.arrays import Floats
-from pairlock.sync.tracking.shape import PeakShape
+from pairlock.sync.tracking.shape import PeakShape, pairs_to_centre
 
 _BINS = 1024
 _MEMORY_PAIRS = 20_000
 _MEMORY_S = 10.0
-_FIRST_FIT_PAIRS = 30
+_FIRST_FIT_PAIRS = pairs_to_centre(fwhm_ps=1000, sigma_ps=80)
 _SURE_PAIRS = 500
 _REFIT_SHARE = 0.7
 _COMPONENTS = (2, 3, 4, 6, 8, 12)
@@ -97,7 +97,7 @@ class ShapeLearner:
 
     def _recentring_ps(self, shape: PeakShape, path_sigma_ps: float) -> int:
         """The peak's position and the clock's offset could trade for ever, so the centroid is held near 0."""
-        if self.settling:
+        if self.settling or abs(shape.centroid_ps) > shape.rms_ps / 2:
             return round(shape.centroid_ps)
         if abs(shape.centroid_ps) < _CENTROID_PLAY * shape.rms_ps:
             return 0
