@@ -50,7 +50,7 @@ class Nodes:
     different_keys: bool = False
     same_side: bool = False
     """Both configs say that they are Alice."""
-    block_ps: int = attrs.field(default=PS_PER_S // 20, validator=within(PS_PER_S // 10_000, 10 * PS_PER_S))
+    block_ps: int = attrs.field(default=PS_PER_S // 10, validator=within(PS_PER_S // 10_000, 10 * PS_PER_S))
     """How often a tagger hands over its clicks."""
     work_takes_ps: int = attrs.field(default=0, validator=within(0, 3600 * PS_PER_S))
     """The virtual time that each heavy job takes, such as one piece of a search."""
