@@ -32,6 +32,17 @@ def test_the_error_is_near_the_ideal_smoothers_and_the_sigma_is_honest(
     assert len(outcome.rows) >= 20 * seconds
 
 
+def test_atomic_clocks_are_smoothed_over_a_long_lag_from_the_first_row():
+    settings = attrs.evolve(NARROW, lag_ps=20 * S)
+    outcomes = [
+        follow(link(40, pairs=1280, singles=3000, clock={"wander": 1e-12}, seed=seed), settings)
+        for seed in range(4)
+    ]
+    # So short a run is mostly edges, where the ideal smoother is worse than its limit too.
+    assert np.mean([outcome.rms_ps for outcome in outcomes]) < 1.6 * smoother_limit_ps(1280, 300, 1e-12)
+    assert max(outcome.error_over_sigma for outcome in outcomes) < 1.5
+
+
 def test_a_wide_peak_among_more_accidentals_than_pairs():
     outcome = follow(link(8, singles=100e3, jitter_ps=60_000, clock={"wander": 1e-8}))
     assert outcome.recall > 0.96 and 0.6 < outcome.error_over_sigma < 1.4 and not outcome.losses_ps
@@ -74,8 +85,18 @@ def test_no_event_is_in_two_pairs_in_a_crowded_window():
         {"blocked": (Blockage(at_ps=3 * S, duration_ps=150 * MS),)},
         {"dead_time_ps": 50 * NS, "afterpulse_probability": 0.1},
         {"resolution_ps": 2000},
+        {"resolution_ps": 2000, "clock": {"frequency": 1e-9, "wander": 1e-11}},
     ],
-    ids=["satellite", "temperature", "fading", "dimmed", "blink", "afterpulses", "coarse taggers"],
+    ids=[
+        "satellite",
+        "temperature",
+        "fading",
+        "dimmed",
+        "blink",
+        "afterpulses",
+        "coarse ticks",
+        "ticks in step",
+    ],
 )
 def test_one_lock_lasts_through(faults):
     outcome = follow(link(8, **faults), attrs.evolve(NARROW, max_offset_ps=2 * MS))

@@ -30,7 +30,8 @@ _MAX_STEP_EVENTS, _MAX_WINDOW_EVENTS = 2_000_000, 12_000_000
 _MAX_STEP_CANDIDATES = 500_000
 _MIN_CELLS, _MAX_CELLS, _MAX_WINDOW_CELLS = 4, 24, 200
 _CELLS_PER_AVERAGING_TIME = 1.5
-_LOOKAHEAD_AVERAGING_TIMES = 4.0
+# Smoothing needs a few of these. The rest is for learning the noise, which takes longer.
+_LOOKAHEAD_AVERAGING_TIMES = 15.0
 _GATE_SIGMAS = 5.0
 _ROUNDING_PS = 3
 _PATIENCE_PS = PS_PER_S // 4
@@ -60,7 +61,7 @@ class Follower:
     def __init__(self, lock: Lock, settings: Settings, peak: ShapeLearner) -> None:
         """Start forwards from the lock's reference time."""
         self._settings = settings
-        self._period_ps = lock.period_ps or math.inf
+        self._period_ps = peak.period_ps
         self._peak = peak
         lock = attrs.evolve(lock, offset_ps=lock.offset_ps + peak.moved_ps)
         span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, _SHORTEST_STEP_S)

@@ -26,7 +26,7 @@ _GUESSES = np.array(
 
 # No guess falls further behind the best than this, so each can take over when the clock changes its ways.
 _LOG_WEIGHT_FLOOR = -20.0
-_INDISTINCT_NATS = 2.0
+_INDISTINCT_NATS = 1.0
 _NEGLIGIBLE_NATS, _CERTAIN_NATS = 1e-3, 30.0
 
 

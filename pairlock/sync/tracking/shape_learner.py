@@ -32,7 +32,10 @@ class ShapeLearner:
     def __init__(self, sigma_ps: float, *, tick_ps: int, period_ps: float | None) -> None:
         # A shape finer than the taggers' common step would follow the steps and not the light.
         self._finest_ps = 0.55 * tick_ps
-        self._max_reach_ps = (period_ps or math.inf) / 2
+        # Taggers that tick at one rate make a comb too, but the peak spreads over its teeth.
+        self.period_ps = period_ps if period_ps and period_ps > max(1.5 * tick_ps, 4 * sigma_ps) else math.inf
+        """How far it is to the next tooth of pulsed light."""
+        self._max_reach_ps = self.period_ps / 2
         self.shape = PeakShape.gaussian(max(sigma_ps, self._finest_ps))
         self.moved_ps = 0
         """How far the centre has moved in all."""

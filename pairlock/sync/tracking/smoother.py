@@ -1,7 +1,7 @@
 """The most likely course of the offset through a window of measurements.
 
 This is the Rauch-Tung-Striebel smoother written as a Gaussian process. A window has some tens of cells,
-and one small matrix inverse is far quicker in numpy than a loop over them.
+and one small matrix factorisation is far quicker in numpy than a loop over them.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.tracking.noise_bank import Belief
 
+_IDENTITY = np.eye(3)
 _POWERS = np.arange(6)
 _FACTORIALS = np.array([1.0, 1, 2, 6, 24, 120])
 
@@ -29,47 +30,55 @@ _TRANSITION_TERMS, _NOISE_TERMS = _taylor_terms()
 
 
 class Smoother:
-    """For s <= t, the prior covariance of the states at s and t is G(s) F(t)', with G a polynomial."""
+    """The offset is a parabola, known from before the window, plus random walks that start with it.
+
+    For s <= t the walks' covariance is G(s) F(t)', with G a polynomial. The parabola is fitted apart from
+    them: early in a lock it is so uncertain that their sum would leave the walks no digits.
+    """
 
     def __init__(self, prior: Belief, nodes_ps: Ints) -> None:
         """`nodes_ps` are the times of the measurements, in the order of travel."""
         self.prior = prior
-        spread_terms = _TRANSITION_TERMS @ prior.covariance + (prior.noise @ _NOISE_TERMS).reshape(6, 3, 3)
+        spread_terms = (prior.noise @ _NOISE_TERMS).reshape(6, 3, 3)
         self._terms = np.stack([_TRANSITION_TERMS, spread_terms], axis=1).reshape(6, -1)
         self._nodes_s = self._seconds(nodes_ps)
         transitions, spreads = self._factors(self._nodes_s)
-        self._transition_rows, self._spread_rows = transitions[:, 0].T, spreads[:, 0].T
-        upper = self._spread_rows.T @ self._transition_rows
+        self._basis, self._spread_rows = transitions[:, 0].T, spreads[:, 0].T
+        upper = self._spread_rows.T @ self._basis
         self._kernel = np.where(self._nodes_s[:, None] <= self._nodes_s, upper, upper.T)
-        self._expected_ps = prior.mean @ self._transition_rows
-        self._precision = np.zeros_like(self._kernel)
-        self._pull = self._departure_ps = np.zeros(nodes_ps.size)
-
-    def _seconds(self, times_ps: Ints) -> Floats:
-        return (times_ps - self.prior.t_ps) * (self.prior.direction / PS_PER_S)
+        self._expected_ps = prior.mean @ self._basis
+        self._whitener = np.zeros_like(self._kernel)
+        self._parabola_change, self._parabola_covariance = np.zeros(3), prior.covariance
+        self._pull = self._walk_ps = self._departure_ps = np.zeros(nodes_ps.size)
 
     def solve(self, offsets_ps: Floats, weights: Floats) -> Floats:
         """Fit offsets from the prior's base, given inverse variances. Returns how far each node moved."""
         roots = np.sqrt(weights)
-        scale = roots[:, None] * roots
-        system = scale * self._kernel
+        system = roots[:, None] * roots * self._kernel
         system.flat[:: weights.size + 1] += 1
-        self._precision = scale * np.linalg.inv(system)
-        self._pull = self._precision @ (offsets_ps - self._expected_ps)
-        before, self._departure_ps = self._departure_ps, self._kernel @ self._pull
-        return self._departure_ps - before
+        self._whitener = np.linalg.inv(np.linalg.cholesky(system)) * roots
+        basis, surprises = self._whitener @ self._basis.T, self._whitener @ (offsets_ps - self._expected_ps)
+        before = self.prior.covariance
+        self._parabola_covariance = np.linalg.solve(_IDENTITY + before @ (basis.T @ basis), before)
+        self._parabola_change = self._parabola_covariance @ (surprises @ basis)
+        self._pull = (surprises - basis @ self._parabola_change) @ self._whitener
+        previous_ps, self._walk_ps = self._departure_ps, self._kernel @ self._pull
+        self._departure_ps = self._parabola_change @ self._basis + self._walk_ps
+        return self._departure_ps - previous_ps
 
     def variances(self) -> Floats:
         """Of the offset at each node."""
-        explained = ((self._kernel @ self._precision) * self._kernel).sum(axis=1)
-        return np.abs(self._kernel.diagonal() - explained)
+        seen = self._kernel @ self._whitener.T
+        unseen = self._basis.T - seen @ (self._whitener @ self._basis.T)
+        of_parabola = (unseen @ self._parabola_covariance * unseen).sum(axis=1)
+        return np.abs(self._kernel.diagonal() - (seen * seen).sum(axis=1) + of_parabola)
 
     def offsets_ps(self, times_ps: Ints, base_ps: int) -> Floats:
-        """The fitted offset less `base_ps`: the prior's parabola, and straight lines between nodes."""
-        offset_ps, frequency, drift = self.prior.mean.tolist()
+        """The fitted offset less `base_ps`: the parabola, and the walks in straight lines."""
+        offset_ps, frequency, drift = (self.prior.mean + self._parabola_change).tolist()
         seconds = self._seconds(times_ps)
         offset_ps += self.prior.base_ps - base_ps
-        path: Floats = np.interp(seconds, self._nodes_s, self._departure_ps + offset_ps)
+        path: Floats = np.interp(seconds, self._nodes_s, self._walk_ps + offset_ps)
         path += seconds * (seconds * (drift / 2) + frequency)
         return path
 
@@ -78,18 +87,22 @@ class Smoother:
         seconds = self._seconds(times_ps)
         transitions, spreads = self._factors(seconds)
         with_nodes = np.where(
-            seconds[:, None, None] <= self._nodes_s,
-            spreads @ self._transition_rows,
-            transitions @ self._spread_rows,
+            seconds[:, None, None] <= self._nodes_s, spreads @ self._basis, transitions @ self._spread_rows
         )
-        means = transitions @ self.prior.mean + with_nodes @ self._pull
-        return means, spreads @ transitions.mT - with_nodes @ self._precision @ with_nodes.mT
+        means = transitions @ (self.prior.mean + self._parabola_change) + with_nodes @ self._pull
+        seen = with_nodes @ self._whitener.T
+        unseen = transitions - seen @ (self._whitener @ self._basis.T)
+        of_parabola = unseen @ self._parabola_covariance @ unseen.mT
+        return means, spreads @ transitions.mT - seen @ seen.mT + of_parabola
 
     def belief(self, t_ps: int) -> Belief:
         means, covariances = self.states(np.array([t_ps]))
         return Belief(
             t_ps, self.prior.direction, self.prior.base_ps, means[0], covariances[0], self.prior.noise
         )
+
+    def _seconds(self, times_ps: Ints) -> Floats:
+        return (times_ps - self.prior.t_ps) * (self.prior.direction / PS_PER_S)
 
     def _factors(self, seconds: Floats) -> tuple[Floats, Floats]:
         both = ((seconds[:, None] ** _POWERS / _FACTORIALS) @ self._terms).reshape(-1, 2, 3, 3)
