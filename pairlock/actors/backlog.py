@@ -21,9 +21,10 @@ class Backlog:
     ) -> None:
         self.changed = Bell()
         self.ended = False
-        self._can_wait = can_wait
+        self.can_wait = can_wait
+        """Whether a full backlog holds the source up. Otherwise it sheds its oldest block."""
         self._max_ps = max_ps
-        self._max_weight = min(max_events, _READ_AHEAD_EVENTS) if can_wait else max_events
+        self._max_events = max_events
         self._on_shed = on_shed
         self._blocks: deque[CorrectedBlock] = deque()
         self.weight = 0
@@ -38,16 +39,20 @@ class Backlog:
 
     @property
     def fill(self) -> float:
-        by_time = 0.0 if self._can_wait else self._span_ps() / self._max_ps
+        by_time = 0.0 if self.can_wait else self._span_ps() / self._max_ps
         return min(max(self.weight / self._max_weight, by_time), 1.0)
 
+    @property
+    def _max_weight(self) -> int:
+        return min(self._max_events, _READ_AHEAD_EVENTS) if self.can_wait else self._max_events
+
     async def room(self) -> None:
-        await self.changed.until(lambda: not self._can_wait or self.weight < self._max_weight)
+        await self.changed.until(lambda: not self.can_wait or self.weight < self._max_weight)
 
     def put(self, block: CorrectedBlock) -> None:
         self._blocks.append(block)
         self.weight += block.times_ps.size + _BLOCK_OVERHEAD
-        while not self._can_wait and len(self._blocks) > 1 and self.fill >= 1:
+        while not self.can_wait and len(self._blocks) > 1 and self.fill >= 1:
             self._on_shed(self._pop())
         self.changed.ring()
 

@@ -17,6 +17,7 @@ from pairlock.sync.settings import Settings, Side
 from pairlock.timetags.block import EventBlock
 
 _SECONDS_COMPARED = 10
+_OLD_PS = PS_PER_S // 10
 
 
 class CounterWatch:
@@ -29,8 +30,10 @@ class CounterWatch:
         self._leads_ps: deque[int] = deque(maxlen=_SECONDS_COMPARED)
         self._second: int | None = None
 
-    def observe(self, complete_ps: int, now_s: float) -> None:
+    def observe(self, complete_ps: int, now_s: float, *, may_be_old: bool) -> None:
         lead_ps = complete_ps - round(now_s * PS_PER_S)
+        if may_be_old and lead_ps < max(self._leads_ps, default=lead_ps) - _OLD_PS:
+            return
         if int(now_s) == self._second:
             lead_ps = max(lead_ps, self._leads_ps.pop())
         self._leads_ps.append(lead_ps)
@@ -55,7 +58,7 @@ class DetectorReader:
         self.source = source
         self.counter = CounterWatch()
         self.backlog = Backlog(
-            can_wait=source.can_wait,
+            can_wait=source.can_wait and not source.live,
             max_ps=settings.buffer_ps,
             max_events=settings.buffer_events,
             on_shed=self._report_shed,
@@ -72,6 +75,14 @@ class DetectorReader:
         self._reading = trio.CancelScope()
         self._next_index: int | None = None
         self._earliest_ps = -MAX_TIME_PS
+
+    def set_locked(self, is_locked: bool) -> None:
+        """A growing file can wait, but only once locked: until then the reader must keep up with its end.
+
+        It is there that the file shows what the tagger's counter reads now.
+        """
+        self.backlog.can_wait = self.source.can_wait and (is_locked or not self.source.live)
+        self.backlog.changed.ring()
 
     def stop(self) -> None:
         self.stopped = True
@@ -106,7 +117,7 @@ class DetectorReader:
         self._earliest_ps = max(self._earliest_ps, block.complete_ps, *block.times_ps[-1:].tolist())
         self._on_events(self._side, block.times_ps.size, self._earliest_ps)
         if self.source.live:
-            self.counter.observe(self._earliest_ps, trio.current_time())
+            self.counter.observe(self._earliest_ps, trio.current_time(), may_be_old=self.backlog.can_wait)
         for corrected in self.corrector.correct(block):
             self.backlog.put(corrected)
 

@@ -144,8 +144,9 @@ class Solver:
         self._from_peer = self._from_peer or self._session.receive_nowait()
         if self._alignment:
             self._alignment.update(self._synchronizer)
-            is_late = site.reader.backlog.ended or isinstance(self._from_peer, End)
-            if not (self._alignment.is_known or is_late):
+            # A side that ended without a single block has no counter to compare.
+            is_empty = site.reader.backlog.exhausted or isinstance(self._from_peer, End)
+            if not (self._alignment.is_known or is_empty):
                 return False
         was_fed = False
         if site.reader.backlog and (wants(site.side) or not (only_if_wanted or site.reader.source.can_wait)):

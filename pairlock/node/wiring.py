@@ -31,6 +31,7 @@ from pairlock.node.key_file import watch_key_file
 from pairlock.node.status import LinkStatus, Status, StatusBoard
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import ClockRow, Searched, StateChanged
+from pairlock.sync.states import State
 from pairlock.transport.heartbeat import Heartbeat
 from pairlock.transport.tcp import OpenStream
 
@@ -80,7 +81,7 @@ class Wiring:
             run_work=outside.run_work,
             on_events=self._board.observe_events,
         )
-        self.holder = ModelHolder(side, self._reader.corrector, journal, self._show)
+        self.holder = ModelHolder(side, self._reader.corrector, journal, self._observe)
         self._sessions = Sessions(self._site, self._link, self.holder)
         self._recorder = Recorder(side, writer, journal, outside.run_blocking) if writer else None
 
@@ -147,7 +148,9 @@ class Wiring:
             learned_delays=self.holder.learned_delays, **({"source": spec.describe()} if spec else {})
         )
 
-    def _show(self, record: Record) -> None:
+    def _observe(self, record: Record) -> None:
+        if isinstance(record, StateChanged) and record.state in (State.TRACK, State.COARSE_OFFSET):
+            self._reader.set_locked(record.state is State.TRACK)
         if isinstance(record, StateChanged | Searched | ClockRow):
             self._board.observe(record)
         elif isinstance(record, PairBlock):

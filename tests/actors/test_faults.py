@@ -7,7 +7,7 @@ import trio
 
 from pairlock.common.errors import LinkError, PairlockError
 from pairlock.common.units import PS_PER_S
-from pairlock.node.node import SessionBegan, Source
+from pairlock.node.node import PairBlock, SessionBegan, Source
 from pairlock.runfolder.reader import RunFolder
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import Dropped, Locked
@@ -240,3 +240,30 @@ async def test_a_restarted_recording_catches_up_with_its_peer(autojump_clock, re
             pass
     assert [pair for pair in survivor.pairs() if pair[0] == 1] == second.pairs()
     assert share_found(simulation, second.pairs()) > 0.35
+
+
+async def test_growing_files_with_a_long_past_lock_on_the_present_and_then_wait(autojump_clock, monkeypatch):
+    monkeypatch.setattr("pairlock.actors.backlog._READ_AHEAD_EVENTS", 2000)
+    simulation, wire, start_s = light(40, offset_ps=3600 * PS_PER_S), Wire(), trio.current_time()
+
+    async def growing(side, from_s):
+        for block in simulation.blocks(side, from_ps=from_s * PS_PER_S, block_ps=PS_PER_S // 5):
+            await trio.sleep_until(start_s + block.due_ps / PS_PER_S - 25)
+            yield block
+
+    a, b = ({"source": Source(growing(*file), live=True, can_wait=True)} for file in (("a", 0), ("b", 10)))
+    async with two_nodes(simulation, wire, a=a, b=b, buffer_s=3) as (alice, bob):
+        await trio.sleep(4)
+        await wire.cut(8)
+    assert alice.pairs() == bob.pairs()
+    times_s = np.concatenate([block.times_ps for block in alice.of(PairBlock)]) / PS_PER_S
+    assert times_s[0] < 26
+    assert np.diff([26, *times_s[times_s > 26], 40]).max() < 0.02
+
+
+async def test_live_data_that_ended_before_the_first_connection_is_still_paired(autojump_clock):
+    simulation, wire = light(2, offset_ps=3600 * PS_PER_S), Wire()
+    wire.is_up = False
+    async with two_nodes(simulation, wire) as (alice, bob):
+        await wire.cut(5)
+    assert_complete(simulation, alice, bob)
