@@ -7,8 +7,8 @@ import attrs
 from pairlock.common.schema import Ratio, key_of, within
 from pairlock.common.units import format_duration, format_ratio
 from pairlock.scenarios.faults import NAMES, Name
-from pairlock.scenarios.journal import LogLine
 from pairlock.scenarios.measurements import Ending, Measurements
+from pairlock.scenarios.transcript import LogLine
 
 _share = within(0, 1)
 

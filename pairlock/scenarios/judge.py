@@ -88,7 +88,7 @@ def measure(performance: Performance, truth: Simulation, folder: Path) -> Measur
         reconnects=max(seen.reconnects for seen in both),
         notice_time_ps=performance.notice_time_ps,
         dropped=sum(sum(written.summary.dropped.values()) for written in filter(None, folders)),
-        log_lines=performance.journal.node_lines,
+        log_lines=performance.transcript.node_lines,
         alice_ends=alice.ending,
         bob_ends=bob.ending,
     )

@@ -24,6 +24,10 @@ def bundled_scenarios() -> list[str]:
 def load_scenario(name_or_file: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:
     """`changes` replaces values by their dotted keys, as in {"bob.clock.frequency": "50ppm"}."""
     document = read_toml(scenario_path(name_or_file))
+    if not document.data:
+        raise InputError(
+            f"{document.path}: is empty; `pairlock scenario NAME --show` prints one to start from"
+        )
     if not changes:
         return document.build(Scenario, version=SCENARIO_VERSION)
     data = copy.deepcopy(document.data)

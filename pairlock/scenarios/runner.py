@@ -19,12 +19,12 @@ import attrs
 from pairlock.common.errors import InputError
 from pairlock.scenarios.expectations import Check, check_all
 from pairlock.scenarios.faults import NAMES
-from pairlock.scenarios.journal import LogLine
 from pairlock.scenarios.judge import measure
 from pairlock.scenarios.loading import describe_changes, format_value, load_scenario
 from pairlock.scenarios.measurements import Measurements
 from pairlock.scenarios.scenario import Scenario
 from pairlock.scenarios.stage import perform
+from pairlock.scenarios.transcript import LogLine
 from pairlock.scenarios.virtual_time import run_virtually
 from pairlock.simulation import Simulation
 
@@ -87,7 +87,7 @@ class Trial:
         truth = Simulation(self.scenario.experiment, self.seed)
         out.mkdir(parents=True, exist_ok=True)
         performance = run_virtually(partial(perform, self.scenario, truth, out, on_progress), self.seed)
-        measurements, log = measure(performance, truth, out), tuple(performance.journal.lines)
+        measurements, log = measure(performance, truth, out), tuple(performance.transcript.lines)
         return Outcome(
             name=Path(self.file).stem if self.file else self.scenario.description or "scenario",
             seed=self.seed,

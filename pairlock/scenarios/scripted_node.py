@@ -15,11 +15,11 @@ from pairlock.node.node import Key, Node, PairBlock, Record, SessionBegan, Sourc
 from pairlock.node.status import Status
 from pairlock.runfolder.writer import RunWriter
 from pairlock.scenarios.faults import SIDES, Name
-from pairlock.scenarios.journal import Journal, speaker
 from pairlock.scenarios.measurements import Ending
 from pairlock.scenarios.network import FaultyNetwork
 from pairlock.scenarios.scenario import Scenario
 from pairlock.scenarios.tagger import Tagger
+from pairlock.scenarios.transcript import Transcript, speaker
 from pairlock.scenarios.virtual_time import now_ps, sleep_until_ps
 from pairlock.sync.results import Locked, StateChanged
 from pairlock.sync.search.outcome import Lock
@@ -69,7 +69,7 @@ class ScriptedNode:
     dial: OpenStream
     key: Key
     folder: Path
-    journal: Journal
+    transcript: Transcript
     seen: Sightings = attrs.Factory(Sightings)
     _is_dead: bool = False
 
@@ -99,7 +99,7 @@ class ScriptedNode:
                 await self._serve()
                 self.seen.ending = "finished"
             except PairlockError as error:
-                self.journal.note(f"exits with status {error.exit_status}: {error}", self.name)
+                self.transcript.note(f"exits with status {error.exit_status}: {error}", self.name)
                 self.seen.ending = _ending_of(error)
             except Exception:
                 # A bug in the node fails the scenario, so that a sweep goes on and says how to replay it.
@@ -112,13 +112,13 @@ class ScriptedNode:
         await sleep_until_ps(death_ps)
         self._is_dead = True
         # What a dying process would still say or write must go nowhere.
-        self.journal.muted.add(self.name)
+        self.transcript.muted.add(self.name)
         self.network.hang_up(self.name)
         life.cancel()
 
     async def _serve(self) -> None:
         scenario, listens = self.scenario, self.name == self.scenario.nodes.listener
-        self.journal.muted.discard(self.name)
+        self.transcript.muted.discard(self.name)
         config = NodeConfig(
             side="a" if scenario.nodes.same_side else SIDES[self.name],
             source=SourceConfig(delays_ps=scenario.nodes.script(self.name).delays_ps),

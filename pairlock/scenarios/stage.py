@@ -13,12 +13,12 @@ from pairlock.crypto.keys import Key
 from pairlock.scenarios.expectations import show
 from pairlock.scenarios.faults import NAMES, Fault, Forge, Name, Stall, Strays, Tampering, Throttle
 from pairlock.scenarios.intruders import Forger, stray
-from pairlock.scenarios.journal import Journal
 from pairlock.scenarios.network import FaultyNetwork
 from pairlock.scenarios.scenario import Scenario
 from pairlock.scenarios.scripted_node import ScriptedNode, Sightings
 from pairlock.scenarios.tagger import Tagger
 from pairlock.scenarios.tampering import draw_faults
+from pairlock.scenarios.transcript import Transcript
 from pairlock.scenarios.virtual_time import sleep_until_ps
 from pairlock.simulation import Simulation
 
@@ -27,7 +27,7 @@ from pairlock.simulation import Simulation
 class Performance:
     seen: dict[Name, Sightings]
     notice_time_ps: int | None
-    journal: Journal
+    transcript: Transcript
 
 
 async def perform(
@@ -38,11 +38,11 @@ async def perform(
     keys = {name: Key(key_rng.bytes(32)) for name in NAMES}
     if not scenario.nodes.different_keys:
         keys["bob"] = keys["alice"]
-    journal = Journal()
-    with journal.collecting():
+    transcript = Transcript()
+    with transcript.collecting():
         async with trio.open_nursery() as script:
             forger = Forger(network, keys["alice"], script)
-            director = _Director(network, forger, journal, stray_rng, script)
+            director = _Director(network, forger, transcript, stray_rng, script)
             script.start_soon(director.run, _timeline(scenario, fault_rng))
             script.start_soon(_report_progress, scenario.experiment.duration_ps, on_progress)
             nodes = [
@@ -54,7 +54,7 @@ async def perform(
                     dial=forger.dial,
                     key=keys[name],
                     folder=folder / name,
-                    journal=journal,
+                    transcript=transcript,
                 )
                 for name in NAMES
             ]
@@ -62,7 +62,7 @@ async def perform(
                 for node in nodes:
                     cast.start_soon(node.run)
             script.cancel_scope.cancel()
-    return Performance({node.name: node.seen for node in nodes}, network.notice_time_ps(), journal)
+    return Performance({node.name: node.seen for node in nodes}, network.notice_time_ps(), transcript)
 
 
 async def _report_progress(duration_ps: int, on_progress: Callable[[float], None] | None) -> None:
@@ -85,14 +85,14 @@ class _Director:
 
     network: FaultyNetwork
     forger: Forger
-    journal: Journal
+    transcript: Transcript
     rng: np.random.Generator
     nursery: trio.Nursery
 
     async def run(self, timeline: list[Fault]) -> None:
         for fault in timeline:
             await sleep_until_ps(fault.at_ps)
-            self.journal.note(_describe(fault))
+            self.transcript.note(_describe(fault))
             match fault:
                 case Tampering() | Stall() | Throttle():
                     self.network.apply(fault)

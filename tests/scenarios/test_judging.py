@@ -24,7 +24,7 @@ class Run:
         self.folder, self.truth = folder, Simulation(scenario.experiment, 1)
         self.performance = run_virtually(partial(perform, scenario, self.truth, folder, None), 1)
         self.measured = measure(self.performance, self.truth, folder)
-        self.log = self.performance.journal.lines
+        self.log = self.performance.transcript.lines
 
     def with_bobs_pairs(self, doctor, tmp_path):
         folder = shutil.copytree(self.folder, tmp_path / "copy")

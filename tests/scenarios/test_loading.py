@@ -46,6 +46,7 @@ def test_a_file_saved_on_windows_loads_like_a_clean_one(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
+        pytest.param(QUICK_TOML, "", "is empty", id="empty"),
         ("version = 1", "version = 2", "line 1: version is 2.*upgrade"),
         ("pairs_per_s", "pair_per_s", "line 6: light.pair_per_s .*did you mean 'pairs_per_s'"),
         ('"30ppm"', '"30ms"', "line 13: bob.clock.frequency .*unit"),

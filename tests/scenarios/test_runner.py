@@ -53,6 +53,11 @@ def test_clicks_that_queue_during_a_ten_second_search_are_paired():
     assert outcome.measurements.lock_time_ps > 10 * S
 
 
+def test_counters_far_apart_lock_when_the_link_comes_up_only_after_the_light_is_over():
+    changes = {"duration": "2s", "bob.clock.offset": "1h", "faults.cut": [{"at": "0s", "down_for": "5s"}]}
+    assert run_scenario("long-delay", changes=changes).measurements.pair_share > 0.98
+
+
 def test_a_killed_node_writes_nothing_more(tmp_path):
     faults = Faults(kill=(Kill(at_ps=3 * S, node="alice", down_for_ps=60 * S),))
     measured = run_scenario(quick(4, faults=faults), out=tmp_path).measurements

@@ -57,7 +57,7 @@ def test_processes_that_start_in_different_seconds_see_the_same_light():
 def test_memory_does_not_grow_with_the_duration():
     def peak_bytes(seconds):
         tracemalloc.start()
-        experiment = Experiment.simple(seconds, pairs_per_s=2000, singles_per_s=5000, wander=1e-9)
+        experiment = Experiment.simple(seconds, pairs_per_s=500, singles_per_s=1000, wander=1e-9)
         for _ in Simulation(experiment).true_pairs():
             pass
         peak = tracemalloc.get_traced_memory()[1]

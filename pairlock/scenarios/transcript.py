@@ -28,7 +28,7 @@ class LogLine:
         return f"{self.at_ps / PS_PER_S:10.3f} s  {self.node:<6}  {self.text}"
 
 
-class Journal(logging.Handler):
+class Transcript(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.lines: deque[LogLine] = deque(maxlen=MAX_LINES)
