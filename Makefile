@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint lowest
 
 install: .venv/installed
 
@@ -22,3 +22,11 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+FLOORS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(need.replace(">=", "==") for need in project["dependencies"] + project["optional-dependencies"]["plot"]))
+
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --editable '.[plot,test]' $$($(PYTHON) -c '$(FLOORS)')
+	.venv-lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal

@@ -9,10 +9,10 @@ from typing import Any
 
 import trio
 
+from pairlock import Side
 from pairlock.node.config import NodeConfig
 from pairlock.node.node import Key, Node, open_node
 from pairlock.simulation import Experiment, Simulation
-from pairlock.sync.settings import Side
 
 LIGHT = Simulation(Experiment.simple(2.0, offset_ps=5 * 3600 * 10**12, frequency=10e-6), seed=1)
 KEY = Key.generate()

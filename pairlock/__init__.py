@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pairlock.sync.model import ClockModel
     from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Searched, StateChanged, Statistics
     from pairlock.sync.search.outcome import Lock, Refusal
-    from pairlock.sync.settings import Settings
+    from pairlock.sync.settings import Settings, Side
     from pairlock.sync.states import State
     from pairlock.sync.synchronizer import Synchronizer
     from pairlock.sync.work import Work
@@ -33,6 +33,7 @@ __all__ = [
     "Refusal",
     "Searched",
     "Settings",
+    "Side",
     "State",
     "StateChanged",
     "Statistics",
@@ -48,7 +49,7 @@ _HOMES = {
     "sync.model": ("ClockModel",),
     "sync.results": ("ClockRow", "Dropped", "Locked", "Pairs", "Searched", "StateChanged", "Statistics"),
     "sync.search.outcome": ("Lock", "Refusal"),
-    "sync.settings": ("Settings",),
+    "sync.settings": ("Settings", "Side"),
     "sync.states": ("State",),
     "sync.synchronizer": ("Synchronizer",),
     "sync.work": ("Work",),

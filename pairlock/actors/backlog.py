@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -91,7 +92,7 @@ def stop_index(block: CorrectedBlock) -> int:
 def joined(run: Sequence[CorrectedBlock]) -> CorrectedBlock:
     if len(run) == 1:
         return run[0]
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.concatenate([getattr(block, name) for block in run])
         for name in ("times_ps", "detectors", "displaced", "recorded")
     }

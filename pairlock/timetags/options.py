@@ -9,9 +9,12 @@ from pathlib import Path
 
 import attrs
 
+from pairlock.common.address import Address
 from pairlock.common.documents import describe_missing
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_UNIT, parse_duration_ps
+
+__all__ = ["ReadOptions", "SourceSpec"]
 
 FORMATS = (
     "a0",
@@ -115,7 +118,10 @@ class SourceSpec(ReadOptions):
         if self.follow and self.path == STANDARD_INPUT:
             raise InputError("follow does not apply to standard input, which ends only once")
         if self.tcp is not None:
-            split_address(self.tcp)
+            try:
+                Address.parse(self.tcp)
+            except InputError as error:
+                raise InputError(f"tcp: {error}") from None
 
     def describe(self) -> str:
         if self.command is not None:
@@ -140,10 +146,3 @@ class SourceSpec(ReadOptions):
 
 def describe_path(path: Path) -> str:
     return "standard input" if path == STANDARD_INPUT else str(path)
-
-
-def split_address(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not (host and port.isdecimal() and len(port) <= 5 and 0 < int(port) < 2**16):
-        raise InputError(f'tcp is {address[:60]!r}; write it like "192.0.2.7:5555"')
-    return host.strip("[]"), int(port)

@@ -179,7 +179,8 @@ _TAGS = {kind: tag for tag, kind in KINDS.items()}
 
 
 def encode(message: Message) -> bytes:
-    return bytes([_TAGS[type(message)]]) + codec_for(type(message)).write(message)
+    kind: type = type(message)
+    return bytes([_TAGS[kind]]) + codec_for(kind).write(message)
 
 
 def decode(data: bytes) -> Message:

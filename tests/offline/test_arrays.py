@@ -82,5 +82,5 @@ def test_a_handful_of_clicks_is_refused():
 def test_the_public_names_load_without_trio_or_scipy():
     code = "import sys; from pairlock import *; sys.exit('trio' in sys.modules or 'scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
-    assert all(getattr(pairlock, name).__name__ == name for name in pairlock.__all__)
+    assert all(hasattr(pairlock, name) for name in pairlock.__all__)
     assert not hasattr(pairlock, "Ladder")

@@ -23,7 +23,7 @@ def test_the_tree_finds_a_line_where_it_is(count, slope):
     middle = np.arange(count)[:, None] - (count - 1) / 2
     crossing = 400.3 + slope * middle + tree.row_delays_bins(count)[:, None]
     rows = np.rint(16 * np.sinc(np.arange(800) - crossing)).astype(np.int8)
-    sums = np.concatenate([piece.copy() for _, piece in tree.line_sums(rows)])
+    sums = np.concatenate([piece.copy() for _, piece in tree.Tree(*rows.shape).line_sums(rows)])
     lag, found_slope = tree.line(count, *map(int, np.unravel_index(sums.argmax(), sums.shape)))
     assert sums.shape[0] == 2 * count
     assert abs(lag - 400.3) <= 0.35 and abs(found_slope - slope) <= 1.5 / count

@@ -91,7 +91,9 @@ def test_a_split_peak_gives_its_centre_and_its_whole_width():
 def test_taggers_with_coarse_steps(frequency):
     clock = {"frequency": frequency, "wander": 0, "offset_ps": 7 * MS + 1000}
     recorded = link(1, 5000, both={"resolution_ps": 2000}, clock=clock)
-    assert_right(find_on(recorded), recorded, offset_ps=1000)
+    lock = find_on(recorded)
+    assert_right(lock, recorded, offset_ps=1000)
+    assert lock.period_ps is None and lock.pairs_per_s == pytest.approx(5000, rel=0.1)
 
 
 @pytest.mark.parametrize(

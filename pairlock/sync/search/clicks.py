@@ -23,6 +23,10 @@ class Clicks:
     def per_s(self) -> float:
         return (self.count - 1) * PS_PER_S / max(self.last_ps - self.first_ps, 1) if self.count else 0.0
 
+    def earliest(self, count: int) -> Ints:
+        """About this many clicks from the start."""
+        return self.between(self.first_ps, self.first_ps + int(count * PS_PER_S / max(self.per_s, 1.0)))
+
     def between(self, start_ps: int, stop_ps: int) -> Ints:
         pieces = self._pieces[bisect_left(self._last_ps, start_ps) : bisect_left(self._last_ps, stop_ps) + 1]
         if not pieces:

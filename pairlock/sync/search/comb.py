@@ -53,18 +53,16 @@ def singles_period_ps(clicks: Clicks) -> float | None:
     sample_ps = times_ps[: int(3e5 / (1 + 2e-12 * clicks.per_s * _SHORT_REACH_PS))]
     early, late = near(sample_ps, sample_ps, _SHORT_REACH_PS)
     gaps_ps = (sample_ps[late] - sample_ps[early])[late > early]
-    period_ps = lowest_period_ps(gaps_ps, _SHORT_BIN_PS)
-    if period_ps and period_ps < 1.5 * _tick_ps(sample_ps):
-        period_ps = None  # The tagger's own steps.
-    return lowest_period_ps(times_ps, _LONG_BIN_PS) if period_ps is None else period_ps
+    return of_the_light(lowest_period_ps(gaps_ps, _SHORT_BIN_PS), clicks) or lowest_period_ps(
+        times_ps, _LONG_BIN_PS
+    )
 
 
-def _tick_ps(times_ps: Ints) -> float:
-    """The tagger's step, if it shows: a pump's clicks scatter around its pulses, a tagger's never do."""
-    gaps_ps = np.unique(np.diff(times_ps))
-    steps_ps = np.diff(gaps_ps)
-    steps_ps = steps_ps[steps_ps > 1]
-    return float(steps_ps.min()) if steps_ps.size else 0.0
+def of_the_light(period_ps: float | None, clicks: Clicks) -> float | None:
+    """The period, unless it is only the tagger's step: a pump's clicks scatter around its pulses."""
+    steps_ps = np.diff(np.unique(np.diff(clicks.earliest(_MAX_EVENTS))))
+    steps_ps = steps_ps[steps_ps > 1]  # A step that is no whole number of picoseconds is rounded either way.
+    return None if period_ps and steps_ps.size and period_ps < 1.5 * steps_ps.min() else period_ps
 
 
 def comb_lags_ps(t_a_ps: Ints, shortest_period_ps: float, width_ps: float) -> list[int]:

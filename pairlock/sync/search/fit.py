@@ -95,7 +95,7 @@ def _repeats(window: Window, path: Path, near: Corridor, period_ps: float) -> Bo
     return np.isin(near.t_a_ps, np.concatenate(again_ps))
 
 
-def whole_peak(window: Window, fit: Fit, evidence: Evidence) -> Fit:
+def whole_peak(window: Window, fit: Fit, evidence: Evidence, period_ps: float | None) -> Fit:
     """Take in the parts of a split peak that lie apart from the fitted one."""
     tooth_share = min(evidence.rival / evidence.count, 0.99) if evidence.is_comb else 0.0
     span = fit.span.part(fit.span.middle_ps, affordable_ps(window, MAX_SPLIT_PS, 300_000))
@@ -118,7 +118,7 @@ def whole_peak(window: Window, fit: Fit, evidence: Evidence) -> Fit:
         path=fit.path.moved(fit.span, centre_ps),
         sigma_ps=math.sqrt(fit.sigma_ps**2 + spread_ps2),
         sigma_offset_ps=math.sqrt(fit.sigma_offset_ps**2 + spread_ps2 / weights.sum()),
-        pairs=_beyond_comb(window, fit, evidence.period_ps) if evidence.period_ps else float(weights.sum()),
+        pairs=_beyond_comb(window, fit, period_ps) if period_ps else float(weights.sum()),
     )
 
 

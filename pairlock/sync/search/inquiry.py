@@ -8,6 +8,7 @@ import attrs
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import confirm
 from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.comb import of_the_light
 from pairlock.sync.search.confirm import MAX_FALSE_ALARM, Evidence, Selection
 from pairlock.sync.search.corridor import Path, corridor, highest_window
 from pairlock.sync.search.crew import Crew
@@ -37,8 +38,8 @@ _SMALLEST_PROBABILITY = 1e-300
 # A peak wider than this is a flicker that both sides share, such as a blinking emitter's, and not pairs.
 _MAX_SIGMA_PS = 150_000
 _MAX_WIDTH_PS = 10 * _MAX_SIGMA_PS
-# A tagger's own steps make a comb too, and a true peak may cover several of those teeth.
-_MAX_TAGGER_STEP_PS = 10_000
+# Unequal detectors may spread a true peak over several teeth of a fast pump.
+_USUAL_SPLIT_PS = 10_000
 
 
 @attrs.frozen
@@ -149,7 +150,7 @@ class Inquiry:
             reach_ps = max(20 * ridge.width_ps, min(2.5 * (evidence.period_ps or 0), 500 * ridge.width_ps))
             self.rejected = histogram(window, ridge.path, ridge.span, reach_ps)
         self.teeth_rejected += evidence.is_comb
-        self.period_ps = evidence.period_ps or self.period_ps
+        self.period_ps = of_the_light(evidence.period_ps, window.a) or self.period_ps
 
     def _lock(self, window: Window, confirmed: Ridge, evidence: Evidence) -> Lock | None:
         ridge, survey = _extended(window, confirmed), evidence
@@ -160,11 +161,12 @@ class Inquiry:
                 confirmed.span.middle_ps, max(survey_ps, min(confirmed.span.length_ps, 10 * survey_ps))
             )
             survey = confirm.weigh(window, attrs.evolve(ridge, span=span), None)
-        fit = _final_fit(window, ridge, survey.period_ps)
+        period_ps = of_the_light(survey.period_ps, window.a)
+        fit = _final_fit(window, ridge, period_ps)
         if fit is None:
             return None
-        fit = whole_peak(window, fit, survey)
-        if fit.sigma_ps > min(_MAX_SIGMA_PS, max(survey.period_ps or math.inf, _MAX_TAGGER_STEP_PS)):
+        fit = whole_peak(window, fit, survey, period_ps)
+        if fit.sigma_ps > min(_MAX_SIGMA_PS, max(period_ps or math.inf, _USUAL_SPLIT_PS)):
             self.too_wide_ps = fit.sigma_ps
             self.rejected = histogram(window, fit.path, fit.span, 4 * fit.sigma_ps)
             return None
@@ -182,7 +184,7 @@ class Inquiry:
             peak_sigma_ps=fit.sigma_ps,
             false_alarm_probability=max(evidence.probability * self.confirmations, _SMALLEST_PROBABILITY),
             data_ps=window.span.length_ps,
-            period_ps=survey.period_ps,
+            period_ps=period_ps,
             peak=histogram(window, fit.path, fit.span, 12 * fit.sigma_ps),
         )
 

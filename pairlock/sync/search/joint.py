@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from pairlock.common.arrays import Ints
 from pairlock.sync.search import tree
 from pairlock.sync.search.clicks import Window
 from pairlock.sync.search.corridor import Path
@@ -25,7 +26,7 @@ EFFICIENCY = 0.8
 """The share of the ideal significance that a cell keeps, on average. A test holds the code to it."""
 
 _SWEEP_BYTES = 72_000_000
-_FFT_BATCH_SAMPLES = 2**19
+_FFT_BATCH_SAMPLES = 2**18
 _ROW_RMS = 4.0  # Leaves a byte room for a 30 sigma peak in each row.
 _TILE_BINS = 4096
 _CELLS_PER_TILE = 24
@@ -137,18 +138,30 @@ def _highest_lines(rows: NDArray[np.int8], crew: Crew) -> list[tuple[float, floa
     tile_lags = math.ceil((lags - margin) / tiles)
     rms = _ROW_RMS * tree.INTERPOLATION_GAIN * math.sqrt(count)
 
-    def search(first_lag: int) -> list[tuple[float, float, float]]:
+    def search(first_lags: list[int]) -> list[tuple[float, float, float]]:
+        adder, peaks = tree.Tree(count, tile_lags + margin), []
         heights, samples = np.empty(2 * count, np.int16), np.empty(2 * count, np.int64)
-        for first, sums in tree.line_sums(rows[:, first_lag : first_lag + tile_lags + margin]):
-            best = samples[first : first + len(sums)] = sums.argmax(axis=1)
-            heights[first : first + len(sums)] = sums[np.arange(len(sums)), best]
-        peaks: list[tuple[float, float, float]] = []
-        for index in np.argsort(heights, kind="stable")[::-1][:_CELLS_PER_TILE].tolist():
-            lag, slope = tree.line(count, index, int(samples[index]))
-            lag += first_lag
-            if all(abs(lag - other[1]) > 2 or abs(slope - other[2]) * count > 6 for other in peaks):
-                peaks.append((float(heights[index]) / rms, lag, slope))
+        for first_lag in first_lags:
+            crew.checkpoint()
+            for first, sums in adder.line_sums(rows[:, first_lag : first_lag + tile_lags + margin]):
+                best = samples[first : first + len(sums)] = sums.argmax(axis=1)
+                heights[first : first + len(sums)] = sums[np.arange(len(sums)), best]
+            peaks += [
+                (height / rms, first_lag + lag, slope) for height, lag, slope in _distinct(heights, samples)
+            ]
         return peaks
 
-    found = crew.map(search, range(0, lags - margin, tile_lags))
+    first_lags = [min(tile * tile_lags, lags - margin - tile_lags) for tile in range(tiles)]
+    found = crew.map(search, (first_lags[turn :: crew.threads] for turn in range(min(crew.threads, tiles))))
     return sorted((peak for peaks in found for peak in peaks), reverse=True)
+
+
+def _distinct(heights: NDArray[np.int16], samples: Ints) -> list[tuple[int, float, float]]:
+    """From the best cell of each slope, the highest ones that are not the flanks of another."""
+    count = heights.size // 2
+    peaks: list[tuple[int, float, float]] = []
+    for index in np.argsort(heights, kind="stable")[::-1][:_CELLS_PER_TILE].tolist():
+        lag, slope = tree.line(count, index, int(samples[index]))
+        if all(abs(lag - other[1]) > 2 or abs(slope - other[2]) * count > 6 for other in peaks):
+            peaks.append((int(heights[index]), lag, slope))
+    return peaks

@@ -15,7 +15,7 @@ Sums = NDArray[np.int16]
 INTERPOLATION_GAIN = 4.75
 """RMS of the half-bin samples, for rows of RMS 1."""
 _TAPS = 4
-_ROWS_IN_CACHE = 16
+_STEP_SAMPLES = 2**19
 
 
 def margin_bins(rows: int) -> int:
@@ -35,26 +35,35 @@ def line(rows: int, slope: int, sample: int) -> tuple[float, float]:
     return half_bins / 2 + 1, (slope + 0.5) / rows - 1
 
 
-def line_sums(rows: NDArray[np.int8]) -> Iterator[tuple[int, Sums]]:
-    """Yield (first slope, sums[slope, sample]) in pieces. A piece is overwritten by the next.
+class Tree:
+    """Working memory for tiles of one shape. Mapping it afresh for each would cost as much as the sums."""
 
-    The levels run in two stages, so that each stage works within the cache.
-    """
-    count, width = rows.shape
-    group = min(count, max(_ROWS_IN_CACHE, 1 << (count.bit_length() - 1) // 2))
-    samples = 2 * (width - _TAPS + 1)
-    scratch = np.empty((2, max(2 * group, count // group) * samples), np.int16)
-    groups = np.empty((count // group, 2 * group, samples - 2 * (group - 1)), np.int16)
-    for index, result in enumerate(groups):
-        fine = _half_bins(rows[index * group : (index + 1) * group])
-        _join_all(np.broadcast_to(fine[:, None], (group, 2, samples)), 1, 0, scratch, result[None])
-    if count == group:
-        yield 0, groups[0]
-        return
-    sums = np.empty((1, count // group, samples - 2 * (count - 1)), np.int16)
-    for slope in range(2 * group):
-        _join_all(groups[:, slope : slope + 1], group, slope, scratch, sums)
-        yield slope * (count // group), sums[0]
+    def __init__(self, count: int, width: int) -> None:
+        self._group = group = 1 << count.bit_length() // 2
+        samples = 2 * (width - _TAPS + 1)
+        # Groups, and then slopes, go in batches: between small steps, threads fight for the interpreter.
+        self._batch = min(count, max(group, 1 << (_STEP_SAMPLES // (2 * samples)).bit_length()))
+        self._scratch = np.empty((2, 2 * self._batch * samples), np.int16)
+        self._halfway = np.empty((count // group, 2 * group, samples - 2 * (group - 1)), np.int16)
+        self._sums = np.empty((1, 2 * self._batch, samples - 2 * (count - 1)), np.int16)
+
+    def line_sums(self, rows: NDArray[np.int8]) -> Iterator[tuple[int, Sums]]:
+        """Yield (first slope, sums[slope, sample]) in pieces. A piece is overwritten by the next.
+
+        The levels run in two stages, so that each stage works within the cache.
+        """
+        group, batch, halfway = self._group, self._batch, self._halfway
+        for first in range(0, len(rows), batch):
+            fine = _half_bins(rows[first : first + batch])
+            result = halfway[first // group : (first + batch) // group]
+            _join_all(np.broadcast_to(fine[:, None], (batch, 2, fine.shape[1])), 1, 0, self._scratch, result)
+        if len(halfway) == 1:
+            yield 0, halfway[0]
+            return
+        slopes = 2 * batch // len(halfway)
+        for first in range(0, 2 * group, slopes):
+            _join_all(halfway[:, first : first + slopes], group, first, self._scratch, self._sums)
+            yield first * len(halfway), self._sums[0]
 
 
 def _half_bins(rows: NDArray[np.int8]) -> Sums:
@@ -66,19 +75,22 @@ def _half_bins(rows: NDArray[np.int8]) -> Sums:
 
 
 def _join_all(sums: Sums, rows: int, first_slope: int, scratch: Sums, result: Sums) -> None:
-    """Join sums[group, slope, sample], whose groups span `rows` rows each, down to one group."""
-    while len(sums) > 1:
-        groups, slopes, width = sums.shape
-        shape = (groups // 2, 2 * slopes, width - 2 * rows)
-        joined = result if groups == 2 else scratch[rows.bit_length() % 2, : np.prod(shape)].reshape(shape)
-        early = _sheared(sums[0::2, :, 2 * rows - 1 - first_slope :], -1, shape[2])
-        for steeper in (0, 1):
-            late = _sheared(sums[1::2, :, first_slope + steeper :], +1, shape[2])
-            np.add(early, late, out=joined[:, steeper::2])
-        sums, rows, first_slope = joined, 2 * rows, 2 * first_slope
-
-
-def _sheared(sums: Sums, samples_per_slope: int, width: int) -> Sums:
-    by_group, by_slope, by_sample = sums.strides
-    strides = (by_group, by_slope + samples_per_slope * by_sample, by_sample)
-    return as_strided(sums, (*sums.shape[:2], width), strides, writeable=False)
+    """Join sums[group, slope, sample], whose groups span `rows` rows each, until they fill `result`."""
+    while len(sums) > len(result):
+        groups, slopes, width = len(sums) // 2, sums.shape[1], sums.shape[2] - 2 * rows
+        joined = (
+            result if groups == len(result) else scratch[rows.bit_length() % 2, : groups * 2 * slopes * width]
+        )
+        # Each slope gives two, which share the earlier group's line and differ by a sample in the later's.
+        shape = (groups, slopes, 2, width)
+        by_group, by_slope, by_sample = sums.strides
+        early = as_strided(
+            sums[0::2, :, 2 * rows - 1 - first_slope :],
+            shape,
+            (2 * by_group, by_slope - by_sample, 0, by_sample),
+        )
+        late = as_strided(
+            sums[1::2, :, first_slope:], shape, (2 * by_group, by_slope + by_sample, by_sample, by_sample)
+        )
+        sums = np.add(early, late, out=joined.reshape(shape)).reshape(groups, 2 * slopes, width)
+        rows, first_slope = 2 * rows, 2 * first_slope

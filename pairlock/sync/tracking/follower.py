@@ -58,6 +58,11 @@ class Settled:
 
 
 class Follower:
+    next_step: Step
+    stopped: bool
+    loss: str | None
+    """Why it stopped, if not at the limit that it was given."""
+
     def __init__(self, lock: Lock, settings: Settings, peak: ShapeLearner) -> None:
         """Start forwards from the lock's reference time."""
         self._settings = settings
@@ -87,8 +92,8 @@ class Follower:
     def turn(self, *, to_deliver: bool = False) -> None:
         """Go back the way that we came, with all that was learned."""
         self._peak.settling = not to_deliver
-        covariance = (_TURNING_INFLATION * np.array(self.model.covariance)).tolist()
-        model = attrs.evolve(self.model, covariance=tuple(map(tuple, covariance)))
+        first, second, third = map(tuple, (_TURNING_INFLATION * np.array(self.model.covariance)).tolist())
+        model = attrs.evolve(self.model, covariance=(first, second, third))
         self._begin(self._window.bank.restarted(model, -self._direction))
 
     def advance(self, a: EventBuffer, b: EventBuffer, limit_ps: int | None = None) -> list[Settled]:
@@ -121,7 +126,7 @@ class Follower:
         self.model = self._window.model()
         """The causal estimate, at the far end of the last step."""
         self.stopped = False
-        self.loss: str | None = None
+        self.loss = None
         self.next_step = self._plan()
 
     def _beyond(self, time_ps: int, other_ps: int) -> int:

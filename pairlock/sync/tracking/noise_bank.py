@@ -92,7 +92,7 @@ class NoiseBank:
     def _at(cls, model: ClockModel, direction: int, log_weights: Floats, chosen: int) -> "NoiseBank":
         signs = np.array([1.0, direction, 1.0])
         mean = np.array([0.0, model.frequency, model.drift_per_s]) * signs * PS_PER_S
-        column = np.concatenate([mean, (model.covariance * signs * signs[:, None]).ravel()])
+        column = np.concatenate([mean, (np.array(model.covariance) * signs * signs[:, None]).ravel()])
         return cls(
             t_ps=model.t_ref_ps,
             direction=direction,

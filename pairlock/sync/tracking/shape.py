@@ -49,7 +49,7 @@ class Profile:
 
     def information(self, odds_ps: Floats) -> Floats:
         """The same at these ratios of true pairs to accidentals per picosecond."""
-        return np.interp(np.log(odds_ps * self._top), _LOG_CONTRASTS, self._information)
+        return np.asarray(np.interp(np.log(odds_ps * self._top), _LOG_CONTRASTS, self._information))
 
 
 @attrs.frozen(eq=False)
@@ -85,7 +85,7 @@ class PeakShape:
     @cached_property
     def core_ps(self) -> float:
         """The sigma of the Gaussian that would time the clock equally well."""
-        return self.profile().best_information ** -0.5
+        return 1 / math.sqrt(self.profile().best_information)
 
     @cached_property
     def reach_ps(self) -> float:

@@ -29,6 +29,11 @@ class _Fit(NamedTuple):
 
 
 class ShapeLearner:
+    _pairs: float
+    _unfitted_pairs: float
+    _accidentals_per_ps: float
+    _blur_sum: float
+
     def __init__(self, sigma_ps: float, *, tick_ps: int, period_ps: float | None) -> None:
         # A shape finer than the taggers' common step would follow the steps and not the light.
         self._finest_ps = 0.55 * tick_ps

@@ -5,6 +5,7 @@ and one small matrix factorisation is far quicker in numpy than a loop over them
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S
@@ -47,8 +48,9 @@ class Smoother:
         upper = self._spread_rows.T @ self._basis
         self._kernel = np.where(self._nodes_s[:, None] <= self._nodes_s, upper, upper.T)
         self._expected_ps = prior.mean @ self._basis
-        self._whitener = np.zeros_like(self._kernel)
-        self._parabola_change, self._parabola_covariance = np.zeros(3), prior.covariance
+        self._whitener: Floats = np.zeros_like(self._kernel)
+        self._parabola_change: Floats = np.zeros(3)
+        self._parabola_covariance: NDArray[np.floating] = prior.covariance
         self._pull = self._walk_ps = self._departure_ps = np.zeros(nodes_ps.size)
 
     def solve(self, offsets_ps: Floats, weights: Floats) -> Floats:
@@ -71,7 +73,8 @@ class Smoother:
         seen = self._kernel @ self._whitener.T
         unseen = self._basis.T - seen @ (self._whitener @ self._basis.T)
         of_parabola = (unseen @ self._parabola_covariance * unseen).sum(axis=1)
-        return np.abs(self._kernel.diagonal() - (seen * seen).sum(axis=1) + of_parabola)
+        variances: Floats = np.abs(self._kernel.diagonal() - (seen * seen).sum(axis=1) + of_parabola)
+        return variances
 
     def offsets_ps(self, times_ps: Ints, base_ps: int) -> Floats:
         """The fitted offset less `base_ps`: the parabola, and the walks in straight lines."""
@@ -93,7 +96,7 @@ class Smoother:
         seen = with_nodes @ self._whitener.T
         unseen = transitions - seen @ (self._whitener @ self._basis.T)
         of_parabola = unseen @ self._parabola_covariance @ unseen.mT
-        return means, spreads @ transitions.mT - seen @ seen.mT + of_parabola
+        return means, np.asarray(spreads @ transitions.mT - seen @ seen.mT + of_parabola, np.float64)
 
     def belief(self, t_ps: int) -> Belief:
         means, covariances = self.states(np.array([t_ps]))

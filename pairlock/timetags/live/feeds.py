@@ -11,11 +11,12 @@ from contextlib import aclosing
 from pathlib import Path
 from typing import BinaryIO
 
+import attrs
 import trio
 
+from pairlock.common.address import Address
 from pairlock.common.errors import InputError
 from pairlock.timetags.folders import epochs_between, list_epochs, warn_of_missing_epochs
-from pairlock.timetags.options import split_address
 from pairlock.timetags.reader import READ_BYTES
 from pairlock.timetags.tally import Tally
 
@@ -141,7 +142,7 @@ async def read_tcp(address: str, tally: Tally, *, follow: bool) -> Feed:
     while True:
         try:
             with trio.fail_after(CONNECT_TIMEOUT_S):
-                stream = await trio.open_tcp_stream(*split_address(address))
+                stream = await trio.open_tcp_stream(*attrs.astuple(Address.parse(address)))
         except (OSError, trio.TooSlowError):
             await retries.pause("nothing answers there")
             continue
