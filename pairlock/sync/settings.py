@@ -28,7 +28,7 @@ class Settings:
     method: Method = "joint"
     """"paper" stops the ladder at its first rung, the single correlation."""
     threads: int | None = attrs.field(default=None, validator=[_whole, within(1, 1024)])
-    """Threads for a search. By default, one a core."""
+    """Threads for a search. By default one a core, up to four."""
     window_ps: int | None = attrs.field(default=None, validator=[_whole, within(1, 10 * PS_PER_UNIT["us"])])
     """Full width of the coincidence window. By default it follows the measured peak."""
     lag_ps: int = attrs.field(default=PS_PER_S, validator=[_whole, within(PS_PER_S // 50, 60 * PS_PER_S)])

@@ -105,7 +105,7 @@ class Smoother:
         )
 
     def _seconds(self, times_ps: Ints) -> Floats:
-        return (times_ps - self.prior.t_ps) * (self.prior.direction / PS_PER_S)
+        return np.multiply(times_ps - self.prior.t_ps, self.prior.direction / PS_PER_S, dtype=np.float64)
 
     def _factors(self, seconds: Floats) -> tuple[Floats, Floats]:
         both = ((seconds[:, None] ** _POWERS / _FACTORIALS) @ self._terms).reshape(-1, 2, 3, 3)
