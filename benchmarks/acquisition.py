@@ -172,8 +172,8 @@ def draw(results: dict, tools: list[str], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fpfind", help="the fpfind command")
-    parser.add_argument("--seeds", type=int, default=4)
-    parser.add_argument("--timeout", type=float, default=20, help="seconds allowed to each tool")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--timeout", type=float, default=60, help="seconds allowed to each tool")
     parser.add_argument("--offset-ms", type=float, default=2, help="the largest offset drawn")
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--quick", action="store_true")

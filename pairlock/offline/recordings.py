@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import attrs
 
+from pairlock.common.errors import InputError
 from pairlock.common.units import format_duration
 from pairlock.sync.placement import Placement, wraps_apart_ps
 from pairlock.sync.search.outcome import Refusal
@@ -22,6 +23,11 @@ class RecordingPair:
     """
 
     def __init__(self, a: Recording, b: Recording, settings: Settings) -> None:
+        if a.has_the_events_of(b):
+            raise InputError(
+                f"{a.name} is both A and B, and would only lock to itself; "
+                "if it holds both sites, select their inputs with --channels-a and --channels-b"
+            )
         self._recordings: dict[Side, Recording] = {"a": a, "b": b}
         self._read_ahead: dict[Side, Iterator[EventBlock]] = {}
         period_ps = a.wrap_period_ps if a.wrap_period_ps == b.wrap_period_ps else None

@@ -79,6 +79,13 @@ class Recording:
     def share_read(self) -> float | None:
         return min(self._bytes_read / self._size, 1.0) if self._size else None
 
+    def has_the_events_of(self, other: "Recording") -> bool:
+        """Whether both read one column of one file, and share a channel."""
+        ours, theirs = self._options, other._options
+        if self._path.resolve() != other._path.resolve() or ours.time_column != theirs.time_column:
+            return False
+        return not (ours.channels and theirs.channels and set(ours.channels).isdisjoint(theirs.channels))
+
     def take_warnings(self) -> list[str]:
         return self._tally.take_warnings()
 

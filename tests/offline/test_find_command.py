@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from pairlock.timetags.writers import encode_a1
@@ -89,3 +90,20 @@ def test_a_refusal_exits_3_and_its_advice_works(tmp_path):
 def test_a_bad_flag_is_named(tmp_path, recorded, flag, words):
     status, _, err = run_find(tmp_path, recorded, flag)
     assert status == 2 and words in err and "Traceback" not in err
+
+
+def test_one_file_is_both_sides_only_with_separate_channels(tmp_path):
+    recorded = link(0.8, 8000, singles=30e3)
+    times_ps = np.concatenate([recorded.times_a_ps, recorded.times_b_ps])
+    inputs = np.repeat(np.uint8([1, 4]), [recorded.times_a_ps.size, recorded.times_b_ps.size])
+    order = times_ps.argsort()
+    (tmp_path / "both").write_bytes(encode_a1(times_ps[order], inputs[order]))
+
+    def run(*flags):
+        command = [sys.executable, "-m", "pairlock", "find", "both", "./both", "--json", *flags]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+
+    for flags in ([], ["--channels-a=1"], ["--channels-a=1,4", "--channels-b=4"]):
+        refused = run(*flags)
+        assert refused.returncode == 2 and "would only lock to itself" in refused.stderr
+    assert error_ps(json.loads(run("--channels-a=1", "--channels-b=4").stdout), recorded) < 200
