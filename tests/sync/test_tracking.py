@@ -161,3 +161,12 @@ def test_a_beacon_that_goes_on_without_pairs_is_no_lock():
     outcome = follow(attrs.evolve(with_pairs, **join))
     assert outcome.losses_ps == [pytest.approx(2 * S, abs=100 * MS)]
     assert len(outcome.all(Locked)) == 1 and outcome.synchronizer.state is State.HOLDOVER
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_new_lock_claims_no_row_before_its_first_pair(seed):
+    # The step comes just after a row, which on so sparse a link lies after the old lock's last pair.
+    clock = {"steps": (Step(at_ps=5 * S + 2 * MS, offset_ps=50 * NS),)}
+    outcome = follow(link(10, pairs=80, singles=2000, clock=clock, seed=seed))
+    assert len(outcome.losses_ps) == 1
+    assert abs(outcome.errors_ps).max() < NS

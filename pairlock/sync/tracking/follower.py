@@ -110,7 +110,8 @@ class Follower:
             self.next_step = self._plan()
             return self._settle(self._ripe_count())
         self.stopped = True
-        if self.loss or self._presence.in_doubt:
+        # Going back, the buffer may begin just before a clock's step, too soon for any doubt to grow.
+        if self.loss or self._presence.in_doubt or self._direction < 0:
             self._cut_back(self._presence.edge_ps(self._window.stretches), a, b)
         return self._settle(len(self._window.stretches))
 
