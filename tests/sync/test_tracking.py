@@ -170,3 +170,10 @@ def test_a_new_lock_claims_no_row_before_its_first_pair(seed):
     outcome = follow(link(10, pairs=80, singles=2000, clock=clock, seed=seed))
     assert len(outcome.losses_ps) == 1
     assert abs(outcome.errors_ps).max() < NS
+
+
+@pytest.mark.parametrize("seed", [38, 72, 118])
+def test_a_stray_near_the_start_costs_none_of_the_first_pairs(seed):
+    # With these seeds, one of the first ten pairs falls just outside the window.
+    recording = link(0.7, seed=seed)
+    assert follow(recording).column("index_a")[0] == recording.index_a[0]

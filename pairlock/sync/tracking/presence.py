@@ -27,6 +27,10 @@ class _Tally:
         self.doubt_nats = 0.0
         self._patience_ps = patience_ps
 
+    @property
+    def in_doubt(self) -> bool:
+        return self.doubt_nats > _VERDICT_NATS / 3
+
     def fails_in(self, stretch: Stretch, events_ps: Ints, nats_each: float, nats_per_s: float) -> bool:
         times_ps = np.concatenate([[self.edge_ps], events_ps, [stretch.step.stop_ps]])
         elapsed_s = np.abs(times_ps - stretch.step.start_ps) / PS_PER_S
@@ -75,7 +79,7 @@ class Presence:
     @property
     def in_doubt(self) -> bool:
         """Whether the pairs seem gone just now. Where the data ends, that has to do for a verdict."""
-        return max(self._inside.doubt_nats, self._outside.doubt_nats) > _VERDICT_NATS / 3
+        return self._inside.in_doubt or self._outside.in_doubt
 
     def learn(self, pairs: float, seconds: float) -> None:
         keep = math.exp(-seconds / max(_RATE_MEMORY_S, _RATE_MEMORY_PAIRS / self.pairs_per_s))
@@ -100,7 +104,8 @@ class Presence:
 
     def edge_ps(self, stretches: list[Stretch]) -> int:
         """Where the pairs stopped. The test that rides out fades lets accidentals carry it a little far."""
-        edge_ps = self.trusted_ps
+        # A stray or two are the peak's own tails, and no reason to give up the pairs beyond them.
+        edge_ps = self.trusted_ps if self._outside.in_doubt else self._inside.edge_ps
         if not stretches:
             return edge_ps
         accidentals_per_s = max(stretch.accidentals_per_s for stretch in stretches)
