@@ -2,7 +2,6 @@
 
 import argparse
 import gzip
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -13,12 +12,10 @@ import zstandard
 
 from pairlock.timetags.options import ReadOptions
 from pairlock.timetags.recording import open_recording
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.timetags import samples
 
 EVENTS_PER_S = 500_000
-REPEATS = 3
+REPEATS = 9
 
 
 def lines(header, row):

@@ -160,7 +160,7 @@ def test_t2_files_as_chopper_writes_them(file, detectors):
     steps=st.lists(
         st.integers(1, 23).flatmap(lambda bits: st.sampled_from([2**bits, 2**bits + 1])), min_size=1
     ),
-    time_bits=st.integers(4, 27),
+    time_bits=st.integers(4, 32),
     piece=st.integers(1, 64),
 )
 def test_t2_escapes_at_any_width(steps, time_bits, piece):
@@ -170,9 +170,10 @@ def test_t2_escapes_at_any_width(steps, time_bits, piece):
     assert read(data, pieces=(piece,), live=True).equal(times, detectors)
 
 
-def test_a_large_t2_epoch():
+@pytest.mark.parametrize("time_bits", [17, 29, 30])
+def test_a_large_t2_epoch(time_bits):
     times, detectors = light(40_000, start_ps=0)
-    assert read(samples.t2(times, detectors)).equal(times, detectors)
+    assert read(samples.t2(times, detectors, time_bits=time_bits)).equal(times, detectors)
 
 
 def test_ptu_overflow_counts_are_carried_into_the_next_read():

@@ -114,29 +114,42 @@ def _unpack(
 ) -> tuple[Ints, NDArray[np.uint8], int, bool]:
     """The steps and data of the whole entries in these words, their bits, and whether the end came."""
     width, end_bit = time_bits + data_bits, 32 * words.size
-    padded = np.concatenate((words, np.zeros(4, np.uint32))).astype(np.uint64)
-    pairs = padded[:-1] << np.uint64(32) | padded[1:]
+    padded = np.concatenate((words, np.zeros(4, np.uint32)))
+    pairs = np.empty(padded.size - 1, "<u8")
+    halves = pairs.view("<u4")
+    halves[1::2], halves[::2] = padded[:-1], padded[1:]
 
     def field(starts: Ints, bits: int) -> Ints:
-        aligned = pairs.take(starts >> 5) << (starts & 31).view(np.uint64)
-        return (aligned >> np.uint64(64 - bits)).view(np.int64)
+        """At most 33 bits, which is what a pair of words holds wherever they start."""
+        aligned = pairs.take(starts >> 5, mode="clip")
+        aligned <<= (starts & 31).view(np.uint64)
+        aligned >>= np.uint64(64 - bits)
+        return aligned.view(np.int64)
 
     escapes = _escapes(_zero_runs(pairs[: words.size], time_bits), first_bit, width)
     # Between escapes, entries follow each other at a fixed width.
-    escaped = (escapes - first_bit - _ESCAPE_BITS * np.arange(escapes.size)) // width
-    lengths = np.full(max((end_bit - first_bit - _ESCAPE_BITS * escapes.size) // width, 0) + 40, width)
-    lengths[escaped] += _ESCAPE_BITS
-    ends = first_bit + np.cumsum(lengths)
-    count = int(np.searchsorted(ends, end_bit, "right"))
-    ends, escaped = ends[:count], escaped[escaped < count]
+    shifts = _ESCAPE_BITS * np.arange(escapes.size + 1)
+    escaped = (escapes - first_bit - shifts[:-1]) // width
+    most = max((end_bit - first_bit - shifts[-1]) // width, 0) + 40
+    bounds = np.concatenate(([0], escaped, [most]))
+    # Where an entry's last `width` bits begin: all of it, unless it is an escape.
+    tails = np.repeat(shifts, bounds[1:] - bounds[:-1])
+    tails += np.arange(first_bit, first_bit + most * width, width)
+    count = int(np.searchsorted(tails, end_bit - width, "right"))
+    tails, escaped = tails[:count], escaped[escaped < count]
 
-    steps = field(ends - lengths[:count], time_bits)
+    if width <= 33:
+        steps = field(tails, width)
+        data = steps.astype(np.uint8) & np.uint8(2**data_bits - 1)
+        steps >>= data_bits
+    else:
+        steps, data = field(tails, time_bits), field(tails + time_bits, data_bits).astype(np.uint8)
     is_end = steps == _END_TOKEN
+    is_end[escaped] = False
     steps[escaped] = field(escapes[: escaped.size] + time_bits, _ESCAPE_BITS)
-    data = (field(ends - data_bits, data_bits) if data_bits else np.zeros(count)).astype(np.uint8)
     has_ended = bool(is_end.any())
     count = int(is_end.argmax()) if has_ended else count
-    return steps[:count], data[:count], int(ends[count - 1]) - first_bit if count else 0, has_ended
+    return steps[:count], data[:count], int(tails[count - 1]) + width - first_bit if count else 0, has_ended
 
 
 def _zero_runs(pairs: Words, length: int) -> Ints:
@@ -147,7 +160,7 @@ def _zero_runs(pairs: Words, length: int) -> Ints:
         runs &= runs << np.uint64(step)
         covered += step
     starts = (runs >> np.uint64(32)).astype(">u4")
-    marked = np.flatnonzero(starts)
+    marked = np.flatnonzero(starts != 0)
     bits = np.flatnonzero(np.unpackbits(starts[marked].view(np.uint8)).view(np.bool_))
     positions: Ints = marked[bits >> 5] * 32 + (bits & 31)
     return positions
@@ -158,8 +171,9 @@ def _escapes(candidates: Ints, first_bit: int, width: int) -> Ints:
 
     Each escape shifts the entries after it, so this is the one step that has to go in turn.
     """
-    firsts = candidates[np.diff(candidates, prepend=-2) > 1]
-    lasts = candidates[np.diff(candidates, append=2**62) > 1]
+    breaks = np.ones(candidates.size + 1, np.bool_)
+    breaks[1:-1] = candidates[1:] - candidates[:-1] > 1
+    firsts, lasts = candidates[breaks[:-1]], candidates[breaks[1:]]
     escapes, entry = [], first_bit
     for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
         if entry < first:
