@@ -1,4 +1,4 @@
-"""Ten minutes of two real processes, with the connection cut, stalled or corrupted throughout."""
+"""Two real processes in real time, with the connection cut, stalled or corrupted throughout."""
 
 import argparse
 import random
@@ -62,7 +62,9 @@ def soak(folder: Path, seconds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    seconds = 30 if parser.parse_args().quick else 600
+    parser.add_argument("--minutes", type=int, default=10)
+    options = parser.parse_args()
+    seconds = 30 if options.quick else 60 * options.minutes
     with tempfile.TemporaryDirectory() as folder:
         soak(Path(folder), seconds)
 
