@@ -133,9 +133,10 @@ def test_convert_puts_b_on_the_clock_of_a(tmp_path, start_ps):
 
 @pytest.mark.parametrize("out", ["a", "run"])
 def test_track_overwrites_neither_an_input_nor_an_earlier_run(tmp_path, out):
-    (tmp_path / "a").write_bytes(samples.a1(*light()))
+    for side in "ab":
+        (tmp_path / side).write_bytes(samples.a1(*light()))
     RunWriter.create(tmp_path / "run", inputs=[]).close(outcome="finished")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     with pytest.raises(InputError, match=str(tmp_path / out)):
-        run("track", tmp_path / "a", tmp_path / "a", "--out", tmp_path / out)
+        run("track", tmp_path / "a", tmp_path / "b", "--out", tmp_path / out)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
