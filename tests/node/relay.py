@@ -45,9 +45,11 @@ class Relay:
                     near.close()
                     continue
                 self._sockets |= {near, far}
+                # Before either pump starts, since its first fault may close both sockets.
+                for each in (near, far):
+                    each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 stalled = threading.Event()
                 for arguments in ((near, far, True, stalled), (far, near, False, stalled)):
-                    arguments[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=arguments, daemon=True).start()
 
     def _pump(self, source, sink, towards_listener, stalled):
