@@ -24,7 +24,7 @@ from pairlock.crypto.keys import KeyRing, parse_key
 from pairlock.transport import elias_fano
 from pairlock.transport import messages as m
 from pairlock.transport.connection import PREAMBLE, Connection
-from tests.actors.harness import KEY, Wire, config, light, live, two_nodes, watched
+from tests.support.nodes import KEY, Wire, config, light, live, two_nodes, watched
 from tests.transport.samples import SAMPLES
 
 EXTREMES = [0, 1, -1, 2**31, 2**53, 2**62, 2**63 - 1, -(2**62), -(2**63)]

@@ -5,7 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.node.processes import cpu_s, free_port, resident_mb, simulated_light, two_processes
+from tests.support.processes import cpu_s, free_port, resident_mb, simulated_light, two_processes
 
 CASES = [(100_000, 5_000), (2_000_000, 100_000), (2_000_000, 500_000)]
 

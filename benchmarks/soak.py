@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from pairlock.runfolder.reader import RunFolder
-from tests.node.processes import free_port, resident_mb, simulated_light, two_processes
-from tests.node.relay import Fault, Relay
+from tests.support.processes import free_port, resident_mb, simulated_light, two_processes
+from tests.support.relay import Fault, Relay
 
 SINGLES_PER_S, PAIRS_PER_S = 50_000, 2_000
 SECONDS_BETWEEN_FAULTS = 8

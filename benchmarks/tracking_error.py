@@ -7,7 +7,7 @@ import numpy as np
 
 from pairlock import Settings
 from pairlock.simulation import Blockage, Fading, Pulses, SatellitePass
-from tests.sync.links import MS, NARROW, S, follow, link, smoother_limit_ps
+from tests.support.tracked_links import MS, NARROW, S, follow, link, smoother_limit_ps
 
 RMS_PER_FWHM = 1 / 2.3548 / 2**0.5  # of each site
 PASS = {"satellite": SatellitePass(closest_at_ps=20 * S)}

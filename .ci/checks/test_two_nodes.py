@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.node.processes import NodeProcess, free_port
+from tests.support.processes import NodeProcess, free_port
 
 SHARED = Path(__file__).parents[3] / "shared"
 RECORDINGS = SHARED / "data" / "two-clocks"

@@ -16,8 +16,8 @@ from rich.console import Console
 from rich.style import Style
 
 from pairlock.cli.status_view import StatusPanel
+from pairlock.node.monitoring.status_socket import ask_status
 from pairlock.node.status import Status
-from pairlock.node.status_socket import ask_status
 
 PAIRLOCK = [sys.executable, "-m", "pairlock"]
 SECONDS = 27

@@ -14,7 +14,7 @@ from pairlock.common.units import MAX_TIME_PS
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.transport.bell import any_bell
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import (
     Answer,
     Begin,
@@ -125,19 +125,19 @@ class Follower:
     def _check_matches(self, matches: Matches) -> None:
         index_a, index_b = matches.index_a, matches.index_b
         if not index_a.size == index_b.size == matches.residual_ps.size or matches.withheld < 0:
-            raise Nonsense("its matches have columns of unequal length")
+            raise PeerProtocolError("its matches have columns of unequal length")
         if (index_a < 0).any() or (index_b < 0).any():
-            raise Nonsense("an index in its matches is out of range")
+            raise PeerProtocolError("an index in its matches is out of range")
         if (index_a[1:] <= index_a[:-1]).any() or np.unique(index_b).size < index_b.size:
-            raise Nonsense("its matches are out of order, or use an event twice")
+            raise PeerProtocolError("its matches are out of order, or use an event twice")
         if not self.history.are_free(self._site.own_indices(matches)).all():
-            raise Nonsense("an index in its matches is out of range, or was paired before")
+            raise PeerProtocolError("an index in its matches is out of range, or was paired before")
 
     def _check_row(self, row: ClockRow) -> None:
         if row.t_a_ps < self._last_row_ps:
-            raise Nonsense("the times of its clock rows run backwards")
+            raise PeerProtocolError("the times of its clock rows run backwards")
         if not (abs(row.frequency) < 1 and row.sigma_ps >= 0 and math.isfinite(row.window_ps)):
-            raise Nonsense("a clock row is out of range")
+            raise PeerProtocolError("a clock row is out of range")
         self._last_row_ps = row.t_a_ps
 
 
@@ -145,4 +145,4 @@ def _read_model(message: Model) -> ClockModel:
     try:
         return ClockModel.from_dict(json.loads(message.json))
     except (ValueError, RecursionError) as error:
-        raise Nonsense(f"its clock model cannot be read: {str(error)[:200]}") from None
+        raise PeerProtocolError(f"its clock model cannot be read: {str(error)[:200]}") from None

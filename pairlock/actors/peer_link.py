@@ -12,7 +12,7 @@ from pairlock.sync.settings import Side
 from pairlock.transport.bell import Bell
 from pairlock.transport.carrier import Carrier
 from pairlock.transport.connection import Connection, Traffic, WrongKey
-from pairlock.transport.errors import Broken, Mismatch, Nonsense
+from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
 from pairlock.transport.heartbeat import Heartbeat
 from pairlock.transport.messages import Hello, Refused, decode, encode, out_of_turn
 from pairlock.transport.rekey import Rekeying, prove_key
@@ -150,7 +150,7 @@ class PeerLink:
             case Hello() if 0 <= message.session < _MAX_SESSION and len(message.token) == _TOKEN_BYTES:
                 return message
             case Hello():
-                raise Nonsense("its session number or its token is out of range")
+                raise PeerProtocolError("its session number or its token is out of range")
             case Refused(kind, reason):
                 raise Mismatch(reason) if kind == "mismatch" else Broken(reason)
         raise out_of_turn(message)
@@ -200,7 +200,7 @@ class PeerLink:
         self._journal.note("connected", f"connected to the peer{f' at {address}' if address else ''}")
         try:
             session.attach(hello.received if hello.peer_token == self._token else 0)
-        except Nonsense as error:
+        except PeerProtocolError as error:
             session.refuse(error)
         self.changed.ring()
         rekeying = Rekeying(connection, self._keys, self._settings.rekey_ps / PS_PER_S, dialled=dialled)

@@ -13,7 +13,7 @@ from pairlock.common.units import PS_PER_S
 from pairlock.sync.results import Dropped, StateChanged
 from pairlock.sync.states import State
 from pairlock.transport.bell import any_bell
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import Bye, Matches
 from pairlock.transport.session import Session, SessionEnded
 
@@ -73,8 +73,8 @@ class Sessions:
         try:
             with trio.CancelScope() as self._taking_part:
                 await role.run()
-        except* Nonsense as group:
-            session.refuse(Nonsense(str(group.exceptions[0])))
+        except* PeerProtocolError as group:
+            session.refuse(PeerProtocolError(str(group.exceptions[0])))
         except* SessionEnded:
             self._unconfirmed_pairs = sum(
                 message.index_a.size for message in session.unacknowledged() if isinstance(message, Matches)

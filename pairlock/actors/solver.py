@@ -19,7 +19,7 @@ from pairlock.sync.states import State
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.sync.work import Work
 from pairlock.transport.bell import Bell, any_bell
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import (
     Answer,
     Begin,
@@ -102,7 +102,7 @@ class Solver:
 
         if own := site.reader.source.extent:
             if abs(first_ps - own.first_ps) > MAX_TIME_PS // 2:
-                raise Nonsense("the start of its recording is out of range")
+                raise PeerProtocolError("the start of its recording is out of range")
             peers = Extent(first_ps=first_ps, wrap_period_ps=wrap_period_ps, reaches=ask)
             a, b = (own, peers) if site.side == "a" else (peers, own)
             self._synchronizer.expect_offset(await align_recordings(a, b, site.settings, site.journal))
@@ -193,7 +193,7 @@ class Solver:
                 side, times_ps, first_index=message.first_index, complete_ps=message.complete_ps
             )
         except InputError as error:
-            raise Nonsense(str(error)) from None
+            raise PeerProtocolError(str(error)) from None
         self._publisher.withhold(message.withheld)
         site.events_over_link += times_ps.size
         site.on_events(side, times_ps.size, message.complete_ps)

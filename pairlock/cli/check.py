@@ -6,8 +6,8 @@ import click
 
 from pairlock.common.units import format_duration, format_ratio
 from pairlock.node.config import SITE_NAMES, NodeConfig
-from pairlock.node.logs import printable
-from pairlock.node.preflight import preflight
+from pairlock.node.config.preflight import preflight
+from pairlock.node.monitoring.logs import printable
 
 
 @click.command()

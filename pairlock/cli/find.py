@@ -16,7 +16,7 @@ from pairlock.offline.recordings import RecordingPair
 from pairlock.report import check_plot_path, plot_search
 from pairlock.report.wording import format_frequency, format_offset, format_rate
 from pairlock.sync.results import Result, Searched
-from pairlock.sync.search.outcome import Lock, Refusal, Rung
+from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
 from pairlock.sync.settings import Settings
 from pairlock.timetags.options import ReadOptions
 from pairlock.timetags.recording import open_recording
@@ -51,7 +51,7 @@ def command(
     pair = RecordingPair(*recordings, settings)
     if pair.note:
         click.echo(f"note: {pair.note}", err=True)
-    rungs: list[Rung] = []
+    rungs: list[SearchPass] = []
     with Progress("Searching") as progress:
 
         def observe(result: Result) -> None:

@@ -10,7 +10,7 @@ from pairlock.common.documents import describe_missing
 from pairlock.common.errors import InputError
 from pairlock.crypto.keys import Key, write_key
 from pairlock.node.config import SITE_NAMES
-from pairlock.node.config_template import KEY_FILE, config_text
+from pairlock.node.config.template import KEY_FILE, config_text
 from pairlock.sync.settings import Side
 
 DEFAULT_PORT = 7447

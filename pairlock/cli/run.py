@@ -13,10 +13,10 @@ import trio
 from pairlock.cli.status_text import status_line
 from pairlock.common.errors import PairlockError
 from pairlock.node.config import SITE_NAMES, NodeConfig
-from pairlock.node.logs import start_logging
-from pairlock.node.monitoring import metrics_listeners, serve_metrics, serve_status
+from pairlock.node.config.preflight import preflight
+from pairlock.node.monitoring.logs import start_logging
+from pairlock.node.monitoring.servers import metrics_listeners, serve_metrics, serve_status
 from pairlock.node.node import Node, open_node
-from pairlock.node.preflight import preflight
 from pairlock.runfolder.summary import json_ready
 
 FIRST_REPORT_S = 2.0

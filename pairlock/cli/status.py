@@ -10,8 +10,8 @@ import click
 from pairlock.cli.status_text import status_line, status_page
 from pairlock.common.errors import NoLockError
 from pairlock.node.config import load_config
+from pairlock.node.monitoring.status_socket import NotRunningError, ask_status, status_json
 from pairlock.node.status import Status
-from pairlock.node.status_socket import NotRunningError, ask_status, status_json
 
 POLL_S = 0.1
 JSON_INTERVAL_S = 1.0

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from pairlock.common.units import format_duration
 from pairlock.node.config import SITE_NAMES
-from pairlock.node.logs import printable
+from pairlock.node.monitoring.logs import printable
 from pairlock.node.status import STALE_S, Status
 from pairlock.report.wording import format_frequency, format_offset, format_rate
 from pairlock.sync.states import State

@@ -15,7 +15,7 @@ from rich.text import Text
 from pairlock.cli.status_text import elapsed, node_title, status_line, status_rows
 from pairlock.common.arrays import Floats
 from pairlock.common.units import format_duration
-from pairlock.node.logs import printable
+from pairlock.node.monitoring.logs import printable
 from pairlock.node.status import TREND_STEP_S, Histogram, Status
 from pairlock.report.wording import format_rate
 from pairlock.sync.states import State

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pairlock.common.arrays import Floats
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.results import ClockRow, Searched, StateChanged
-from pairlock.sync.search.outcome import Rung
+from pairlock.sync.search.outcome import SearchPass
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -82,7 +82,7 @@ class Status:
     events: int = 0
     pairs: int = 0
     link: LinkStatus = LinkStatus()
-    search: Rung | None = None
+    search: SearchPass | None = None
     queues: dict[str, float] = attrs.Factory(dict)
     """How full each is, from 0 to 1."""
     dropped: dict[str, int] = attrs.Factory(dict)
@@ -126,7 +126,7 @@ class StatusBoard:
             state=State.COARSE_OFFSET, reason="waiting for clicks from both sides", t_a_ps=None
         )
         self._row: ClockRow | None = None
-        self._rung: Rung | None = None
+        self._rung: SearchPass | None = None
         self._singles = {"a": _SinglesMeter(), "b": _SinglesMeter()}
         self._events = self._pairs = 0
         self._residuals: deque[tuple[float, Floats]] = deque()

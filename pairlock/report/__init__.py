@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pairlock.common.errors import InputError, PairlockError
-from pairlock.sync.search.outcome import Lock, Refusal, Rung
+from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
 
 __all__ = ["check_plot_path", "plot_search", "require_plot_extra"]
 
@@ -29,7 +29,7 @@ def check_plot_path(path: Path) -> None:
         raise InputError(f"{path}: there is no folder {path.parent}")
 
 
-def plot_search(outcome: Lock | Refusal, rungs: Sequence[Rung], path: Path) -> None:
+def plot_search(outcome: Lock | Refusal, rungs: Sequence[SearchPass], path: Path) -> None:
     """Draw a search, whether or not it locked."""
     check_plot_path(path)
     from pairlock.report.search import draw_search

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from pairlock.common.units import format_duration
 from pairlock.report import style
 from pairlock.report.wording import format_frequency, format_offset, format_rate
-from pairlock.sync.search.outcome import Lock, Refusal, Rung
+from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
 
 MAX_PASSES = 12
 
 
-def draw_search(outcome: Lock | Refusal, rungs: Sequence[Rung], path: Path) -> None:
+def draw_search(outcome: Lock | Refusal, rungs: Sequence[SearchPass], path: Path) -> None:
     has_passes = bool(rungs) or outcome.peak is None
     with style.styled():
         figure = style.new_figure(10.5, 4.8)
@@ -33,7 +33,7 @@ def draw_search(outcome: Lock | Refusal, rungs: Sequence[Rung], path: Path) -> N
         figure.savefig(path, dpi=130)
 
 
-def draw_passes(axes: Axes, rungs: Sequence[Rung]) -> None:
+def draw_passes(axes: Axes, rungs: Sequence[SearchPass]) -> None:
     # A long pass reports many times, and its last report sums it up.
     passes = list({(rung.description, rung.data_ps): rung for rung in rungs}.values())[-MAX_PASSES:]
     if not passes:
@@ -52,7 +52,7 @@ def draw_passes(axes: Axes, rungs: Sequence[Rung]) -> None:
     axes.legend(loc="upper right", ncols=2, frameon=True, edgecolor="#b8c1cc", borderpad=0.7)
 
 
-def _name(rung: Rung) -> str:
+def _name(rung: SearchPass) -> str:
     unfinished = "" if rung.share_done >= 1 else f" ({rung.share_done:.0%} done)"
     return (
         f"{format_duration(rung.data_ps, 2)}: would see {format_rate(rung.weakest_pairs_per_s)}{unfinished}"

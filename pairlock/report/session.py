@@ -17,7 +17,7 @@ from pairlock.runfolder.pairs import PairRecords, load_pair_file
 from pairlock.runfolder.reader import Rows, RunFolder
 from pairlock.runfolder.summary import Summary
 from pairlock.sync.results import StateChanged
-from pairlock.sync.search.outcome import Lock, Refusal, Rung
+from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
 from pairlock.sync.states import State
 
 MAX_ROWS = 200_000
@@ -39,7 +39,7 @@ class Session:
     pair_residual_ps: Floats
     """Both of an even sample of the pairs."""
     changes: list[StateChanged]
-    rungs: list[Rung]
+    rungs: list[SearchPass]
     lock: Lock | None
     """The first."""
     locks: int
@@ -97,7 +97,7 @@ class _Story:
 
     def __init__(self) -> None:
         self.changes: deque[StateChanged] = deque(maxlen=MAX_STATE_CHANGES)
-        self.rungs: deque[Rung] = deque(maxlen=MAX_EVENTS)
+        self.rungs: deque[SearchPass] = deque(maxlen=MAX_EVENTS)
         self.events: deque[dict[str, Any]] = deque(maxlen=MAX_EVENTS)
         self.lock: Lock | None = None
         self.locks = 0
@@ -119,7 +119,7 @@ class _Story:
         if kind == "state":
             self.changes.append(self._converter.structure(event, StateChanged))
         elif kind == "search":
-            self.rungs.append(self._converter.structure(event, Rung))
+            self.rungs.append(self._converter.structure(event, SearchPass))
         elif kind == "refusal":
             self.refusal = self._converter.structure(event, Refusal)
         elif kind == "lock":

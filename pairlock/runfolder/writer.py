@@ -21,7 +21,7 @@ from pairlock.runfolder.lines import LineFile
 from pairlock.runfolder.pairs import PairFiles, PairRecords
 from pairlock.runfolder.summary import RUNNING, Summary, json_ready, read_summary
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Refusal, Rung
+from pairlock.sync.search.outcome import Refusal, SearchPass
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -74,7 +74,7 @@ class RunWriter:
         self._pair_file_s = pair_file_s
         self._next_pair_file_s: float | None = None
         self._last_rates: ClockRow | None = None
-        self._last_rung: Rung | None = None
+        self._last_rung: SearchPass | None = None
         self._totals: Counter[str] = Counter()
         self._state = str(State.COARSE_OFFSET)
         self._is_closed = False

@@ -1,12 +1,12 @@
-"""Decides where to search, and keeps one ladder climbing there."""
+"""Decides where to search, and keeps one planner climbing there."""
 
 import attrs
 
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
-from pairlock.sync.search.ladder import Ladder
 from pairlock.sync.search.outcome import SearchRegion
+from pairlock.sync.search.planner import Planner
 from pairlock.sync.settings import Settings
 
 _RATE_SAMPLE_PS = PS_PER_S // 20
@@ -28,13 +28,13 @@ class Acquisition:
         self._prior = saved
         self._start_ps: int | None = None
         self._expected: _Expectation | None = None
-        self._ladder: Ladder | None = None
+        self._planner: Planner | None = None
         self._region: SearchRegion | None = None
 
     def resume(self, coasting: ClockModel, start_ps: int) -> None:
         """Search again after a loss, from this time of A's on."""
         self._prior, self._start_ps = coasting, start_ps
-        self._expected = self._ladder = self._region = None
+        self._expected = self._planner = self._region = None
 
     def expect(self, offset_ps: int, margin_ps: int) -> None:
         """Start over around this offset, unless the search in hand covers it well."""
@@ -43,11 +43,11 @@ class Acquisition:
             if spare_ps >= 0.75 * self._settings.max_offset_ps:
                 return
         self._expected = _Expectation(offset_ps, margin_ps)
-        self._ladder = self._region = None
+        self._planner = self._region = None
 
-    def ladder(self) -> Ladder | None:
+    def planner(self) -> Planner | None:
         """None until both sides have shown their rates, which set how much time the buffers can hold."""
-        if self._ladder is None and self.knows_rate(self._a) and self.knows_rate(self._b):
+        if self._planner is None and self.knows_rate(self._a) and self.knows_rate(self._b):
             a_ps, b_ps = self._a.first_ps, self._b.first_ps
             if a_ps is None or b_ps is None:
                 return None
@@ -57,7 +57,7 @@ class Acquisition:
                 self._b.rate_per_s(b_ps, b_ps + _RATE_SAMPLE_PS),
             )
             self._region = self._whole_region(a_ps, b_ps)
-            self._ladder = Ladder(
+            self._planner = Planner(
                 self._region,
                 method=settings.method,
                 threads=settings.threads,
@@ -65,7 +65,7 @@ class Acquisition:
                 start_ps=self._start_ps,
                 likely=self._likely_region if self._prior else None,
             )
-        return self._ladder
+        return self._planner
 
     @staticmethod
     def knows_rate(buffer: EventBuffer) -> bool:

@@ -3,7 +3,7 @@
 import attrs
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.search.outcome import Lock, Peak, Rung
+from pairlock.sync.search.outcome import Lock, Peak, SearchPass
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -20,7 +20,7 @@ class StateChanged:
 class Searched:
     """A piece of the search ended without a lock."""
 
-    rung: Rung
+    rung: SearchPass
 
 
 @attrs.frozen(kw_only=True)
@@ -94,5 +94,5 @@ class Statistics:
     window_ps: float | None
     peak: Peak | None = attrs.field(eq=False, repr=False)
     """The coincidence histogram of the last second or so, while tracking."""
-    rung: Rung | None
+    rung: SearchPass | None
     """How far the search has come, while there is one."""

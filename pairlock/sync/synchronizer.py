@@ -13,13 +13,13 @@ from pairlock.sync.acquisition import Acquisition
 from pairlock.sync.intake import Intake
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import Locked, Result, Searched, StateChanged, Statistics
-from pairlock.sync.search.ladder import Attempt, Ladder
-from pairlock.sync.search.outcome import Lock, Refusal, Rung
+from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
+from pairlock.sync.search.planner import Attempt, Planner
 from pairlock.sync.settings import SIDES, Settings, Side
 from pairlock.sync.states import State, route
 from pairlock.sync.tracking.delivery import Delivery
-from pairlock.sync.tracking.follower import Follower
-from pairlock.sync.tracking.rehearsal import Rehearsal
+from pairlock.sync.tracking.tracker import Tracker
+from pairlock.sync.tracking.warm_up import WarmUp
 from pairlock.sync.work import Work, never
 
 _MAX_UNPOLLED_RESULTS = 1000
@@ -51,11 +51,11 @@ class Synchronizer:
         self._after_work: Callable[[], None] = lambda: None
         self._stages: list[tuple[State, str]] = []
         self._stages_told = 0
-        self._rung: Rung | None = None
+        self._rung: SearchPass | None = None
 
         self._lock: Lock | None = None
         """The lock in force."""
-        self._follower: Follower | None = None
+        self._tracker: Tracker | None = None
         """None while the lock is being rehearsed."""
         self._model: ClockModel | None = None
         self._coasting: ClockModel | None = None
@@ -156,8 +156,8 @@ class Synchronizer:
 
     def refusal(self) -> Refusal:
         """Why the search has found no lock so far."""
-        if ladder := self._acquisition.ladder():
-            return ladder.refusal()
+        if planner := self._acquisition.planner():
+            return planner.refusal()
         silent = [side.upper() for side, intake in self._intakes.items() if not intake.events]
         cause = f"no events came from {' or '.join(silent)}" if silent else "too little data has come"
         return Refusal(reason=f"Nothing was searched: {cause}.")
@@ -203,12 +203,12 @@ class Synchronizer:
         buffer = self._intakes[side].buffer
         if buffer.ended or self._done:
             return False
-        if self._follower:
-            return not buffer.covers(self._needed_ps(self._follower)[side])
+        if self._tracker:
+            return not buffer.covers(self._needed_ps(self._tracker)[side])
         if self._lock:
             return False
-        ladder = self._acquisition.ladder()
-        return ladder.wants(side, self._a, self._b) if ladder else not Acquisition.knows_rate(buffer)
+        planner = self._acquisition.planner()
+        return planner.wants(side, self._a, self._b) if planner else not Acquisition.knows_rate(buffer)
 
     def _advance(self) -> bool:
         """Take one step, if one can be taken."""
@@ -221,11 +221,11 @@ class Synchronizer:
             return True
         if self._done:
             return False
-        if self._follower:
-            return self._track(self._follower)
+        if self._tracker:
+            return self._track(self._tracker)
         if self._lock:
-            rehearsal = Rehearsal(self._lock, self._settings, self._a, self._b)
-            self._hand_out(rehearsal.run, partial(self._begin_delivery, rehearsal))
+            warm_up = WarmUp(self._lock, self._settings, self._a, self._b)
+            self._hand_out(warm_up.run, partial(self._begin_delivery, warm_up))
             return True
         return self._search()
 
@@ -234,12 +234,12 @@ class Synchronizer:
         self._results.append(self._work)
 
     def _search(self) -> bool:
-        ladder = self._acquisition.ladder()
-        if ladder and (attempt := ladder.next_attempt(self._a, self._b)):
+        planner = self._acquisition.planner()
+        if planner and (attempt := planner.next_attempt(self._a, self._b)):
             self._stages, self._stages_told = attempt.stages, 0
-            self._hand_out(attempt.run, partial(self._conclude, ladder, attempt))
+            self._hand_out(attempt.run, partial(self._conclude, planner, attempt))
             return True
-        if ladder.exhausted if ladder else any(side.ended and not side.size for side in (self._a, self._b)):
+        if planner.exhausted if planner else any(side.ended and not side.size for side in (self._a, self._b)):
             self._end()
         return False
 
@@ -252,10 +252,10 @@ class Synchronizer:
     def _resting_state(self) -> State:
         return State.HOLDOVER if self._locks else State.COARSE_OFFSET
 
-    def _conclude(self, ladder: Ladder, attempt: Attempt) -> None:
-        if (lock := ladder.conclude(attempt)) is None:
+    def _conclude(self, planner: Planner, attempt: Attempt) -> None:
+        if (lock := planner.conclude(attempt)) is None:
             self._enter(self._resting_state, "the candidate was not confirmed")
-            self._rung = ladder.rung
+            self._rung = planner.rung
             self._results += [Searched(rung=self._rung)] if self._rung else []
             return
         self._lock, self._model = lock, ClockModel.from_lock(lock)
@@ -270,10 +270,10 @@ class Synchronizer:
             lock.stop_ps,
         )
 
-    def _begin_delivery(self, rehearsal: Rehearsal) -> None:
-        self._follower = rehearsal.follower
-        if self._follower and self._coasting:
-            self._results += self._delivery.coast(self._coasting, self._follower.settled_ps)
+    def _begin_delivery(self, warm_up: WarmUp) -> None:
+        self._tracker = warm_up.tracker
+        if self._tracker and self._coasting:
+            self._results += self._delivery.coast(self._coasting, self._tracker.settled_ps)
             self._coasting = None
 
     def _last_ps(self, model: ClockModel) -> int | None:
@@ -282,60 +282,60 @@ class Synchronizer:
         if self._a.ended and self._a.complete_ps is not None:
             ends_ps.append(self._a.complete_ps + 1)
         if self._b.ended and self._b.complete_ps is not None:
-            reach_ps = self._follower.reach_ps if self._follower else 0
+            reach_ps = self._tracker.reach_ps if self._tracker else 0
             ends_ps.append(model.b_to_a(self._b.complete_ps) + reach_ps + 1)
         return min(ends_ps, default=None)
 
-    def _needed_ps(self, follower: Follower) -> dict[Side, int]:
+    def _needed_ps(self, tracker: Tracker) -> dict[Side, int]:
         """How far each side must be complete for the next step."""
-        step, last_ps = follower.next_step, self._last_ps(follower.next_step.model)
+        step, last_ps = tracker.next_step, self._last_ps(tracker.next_step.model)
         stop_ps = step.stop_ps if last_ps is None else min(step.stop_ps, last_ps)
         return {"a": stop_ps, "b": step.model.a_to_b(stop_ps) + step.gate_ps}
 
-    def _can_step(self, follower: Follower) -> bool:
-        needed_ps = self._needed_ps(follower)
+    def _can_step(self, tracker: Tracker) -> bool:
+        needed_ps = self._needed_ps(tracker)
         return self._a.covers(needed_ps["a"]) and self._b.covers(needed_ps["b"])
 
-    def _step(self, follower: Follower, limit_ps: int | None) -> None:
-        for settled in follower.advance(self._a, self._b, limit_ps):
+    def _step(self, tracker: Tracker, limit_ps: int | None) -> None:
+        for settled in tracker.advance(self._a, self._b, limit_ps):
             self._results += self._delivery.deliver(settled)
 
     def _make_room(self, intake: Intake, cut_ps: int) -> None:
-        if (follower := self._follower) and not self._can_step(follower):
+        if (tracker := self._tracker) and not self._can_step(tracker):
             # The other side has stalled. What both have covered is delivered before it goes.
-            covered_ps = min(self._a.complete_ps or 0, follower.model.b_to_a(self._b.complete_ps or 0))
-            self._step(follower, min(covered_ps, follower.next_step.stop_ps))
-            self._hold_over(follower, f"side {'B' if intake.side == 'a' else 'A'}'s data stopped coming")
+            covered_ps = min(self._a.complete_ps or 0, tracker.model.b_to_a(self._b.complete_ps or 0))
+            self._step(tracker, min(covered_ps, tracker.next_step.stop_ps))
+            self._hold_over(tracker, f"side {'B' if intake.side == 'a' else 'A'}'s data stopped coming")
         if self._coasting and intake.side == "a" and len(self._results) < _MAX_UNPOLLED_RESULTS:
             self._results += self._delivery.coast(self._coasting, cut_ps)
         intake.drop_before(cut_ps)
 
-    def _track(self, follower: Follower) -> bool:
-        if not self._can_step(follower):
+    def _track(self, tracker: Tracker) -> bool:
+        if not self._can_step(tracker):
             return False
-        self._step(follower, self._last_ps(follower.next_step.model))
+        self._step(tracker, self._last_ps(tracker.next_step.model))
         # While the backlog is worked off, the lock itself is the more recent estimate.
         assert self._model
-        if follower.model.t_ref_ps >= self._model.t_ref_ps:
-            self._model = follower.model
-        if follower.loss:
-            self._hold_over(follower, follower.loss)
-        elif follower.stopped:
+        if tracker.model.t_ref_ps >= self._model.t_ref_ps:
+            self._model = tracker.model
+        if tracker.loss:
+            self._hold_over(tracker, tracker.loss)
+        elif tracker.stopped:
             self._end()
         return True
 
-    def _hold_over(self, follower: Follower, reason: str) -> None:
+    def _hold_over(self, tracker: Tracker, reason: str) -> None:
         assert self._lock
-        self._coasting, self._follower = follower.model, None
-        if follower.next_step.stop_ps < self._lock.t_ref_ps:
+        self._coasting, self._tracker = tracker.model, None
+        if tracker.next_step.stop_ps < self._lock.t_ref_ps:
             # A gap in the backlog that could be crossed only backwards: rehearse again from beyond it.
-            self._a.discard_before(follower.next_step.stop_ps)
+            self._a.discard_before(tracker.next_step.stop_ps)
             return
         # Searching the data that gave this lock would only find it again.
-        self._acquisition.resume(follower.model, max(follower.settled_ps, self._lock.stop_ps))
-        self._model, self._lock, self._rung = follower.model, None, None
+        self._acquisition.resume(tracker.model, max(tracker.settled_ps, self._lock.stop_ps))
+        self._model, self._lock, self._rung = tracker.model, None, None
         self._delivery.forget_rates()
-        self._enter(State.HOLDOVER, reason, follower.settled_ps)
+        self._enter(State.HOLDOVER, reason, tracker.settled_ps)
 
     def _end(self) -> None:
         if self._coasting and (last_ps := self._last_ps(self._coasting)) is not None:

@@ -4,7 +4,7 @@ import trio
 
 from pairlock.transport.bell import any_bell
 from pairlock.transport.connection import Connection
-from pairlock.transport.errors import Broken, Mismatch, Nonsense
+from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
 from pairlock.transport.heartbeat import Heartbeat
 from pairlock.transport.messages import (
     Ack,
@@ -91,8 +91,8 @@ class Carrier:
                 self._handle(await self._connection.receive())
         except Broken as error:
             self._failure = str(error)
-        except (Nonsense, Mismatch) as error:
-            self._session.refuse(Nonsense(str(error)))
+        except (PeerProtocolError, Mismatch) as error:
+            self._session.refuse(PeerProtocolError(str(error)))
         if self._session.last_word and not self._failure:
             # Let the frame that is being sent go out whole, so that the last word can follow it.
             await trio.sleep(self._ping_interval_s)

@@ -16,7 +16,7 @@ import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
 from pairlock.transport import elias_fano
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 
 SortedInts = Annotated[Ints, "Elias-Fano"]
 
@@ -36,7 +36,7 @@ class Cursor:
 
     def take(self, size: int) -> bytes:
         if not 0 <= size <= self.bytes_left:
-            raise Nonsense("a message is cut short")
+            raise PeerProtocolError("a message is cut short")
         self._position += size
         return self._data[self._position - size : self._position]
 
@@ -79,13 +79,13 @@ def _read_int(cursor: Cursor) -> int:
         folded |= (byte & 127) << shift
         if byte < 128 and folded < 2**64:
             return -(folded + 1) // 2 if folded & 1 else folded // 2
-    raise Nonsense("a number does not fit in 64 bits")
+    raise PeerProtocolError("a number does not fit in 64 bits")
 
 
 def _read_float(cursor: Cursor) -> float:
     value: float = _FLOAT.unpack(cursor.take(_FLOAT.size))[0]
     if math.isnan(value):
-        raise Nonsense("a number is NaN")
+        raise PeerProtocolError("a number is NaN")
     return value
 
 
@@ -117,20 +117,20 @@ def _write_ints(values: Ints) -> bytes:
 def _read_ints(cursor: Cursor) -> Ints:
     least, (width,), data = _read_int(cursor), cursor.take(1), _read_bytes(cursor)
     if width not in _WIDTHS or len(data) % width:
-        raise Nonsense(f"an array of {len(data)} bytes claims {width} bytes a value")
+        raise PeerProtocolError(f"an array of {len(data)} bytes claims {width} bytes a value")
     excess = np.frombuffer(data, f"<u{width}")
     if least + int(excess.max(initial=0)) >= 2**63:
-        raise Nonsense("a number does not fit in 64 bits")
+        raise PeerProtocolError("a number does not fit in 64 bits")
     return excess.astype(np.int64) + np.int64(least)
 
 
 def _read_floats(cursor: Cursor) -> Floats:
     data = _read_bytes(cursor)
     if len(data) % _FLOAT.size:
-        raise Nonsense("an array is cut short")
+        raise PeerProtocolError("an array is cut short")
     values = np.frombuffer(data, "<f8").astype(np.float64)
     if not np.isfinite(values).all():
-        raise Nonsense("an array holds NaN or infinity")
+        raise PeerProtocolError("an array holds NaN or infinity")
     return values
 
 
@@ -138,7 +138,7 @@ def _choice(options: Sequence[Any]) -> Codec:
     def read(cursor: Cursor) -> Any:
         (position,) = cursor.take(1)
         if position >= len(options):
-            raise Nonsense(f"a field has the value {position}, of {len(options)} possible")
+            raise PeerProtocolError(f"a field has the value {position}, of {len(options)} possible")
         return options[position]
 
     return Codec(lambda value: bytes([options.index(value)]), read)

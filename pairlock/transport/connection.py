@@ -10,7 +10,7 @@ from pairlock.crypto.cipher import Cipher, Forged
 from pairlock.crypto.frames import BadFrame, Frames, OversizeFrame
 from pairlock.crypto.handshake import MESSAGE_BYTES, Initiator, respond
 from pairlock.crypto.keys import Key, KeyRing
-from pairlock.transport.errors import Broken, Mismatch, Nonsense
+from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
 from pairlock.transport.messages import PROTOCOL_VERSION, Message, check_version, encode
 
 _MAGIC = b"pairlock"
@@ -89,7 +89,7 @@ class Connection:
             while (plaintext := self.frames.open_next()) is None:
                 self.frames.feed(await self._read(_READ_BYTES))
         except OversizeFrame as error:
-            raise Nonsense(str(error)) from None
+            raise PeerProtocolError(str(error)) from None
         except BadFrame as error:
             raise Broken(str(error)) from None
         return plaintext

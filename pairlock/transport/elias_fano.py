@@ -9,7 +9,7 @@ import struct
 import numpy as np
 
 from pairlock.common.arrays import Ints
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 
 MAX_VALUES = 16384
 _HEADER = struct.Struct("<HqB")  # count, first value, low bits
@@ -34,21 +34,21 @@ def encode(values: Ints) -> bytes:
 
 def decode(data: bytes) -> Ints:
     if len(data) < _HEADER.size:
-        raise Nonsense("a list of times is cut short")
+        raise PeerProtocolError("a list of times is cut short")
     count, first, low_bits = _HEADER.unpack_from(data)
     if count > MAX_VALUES or low_bits > 62:
-        raise Nonsense(f"a list of times claims {count} values with {low_bits} low bits")
+        raise PeerProtocolError(f"a list of times claims {count} values with {low_bits} low bits")
     whole_bytes, odd_bits = divmod(low_bits, 8)
     body = np.frombuffer(data, np.uint8, offset=_HEADER.size)
     bits = np.unpackbits(body[count * whole_bytes :])
     marks = np.flatnonzero(bits[count * odd_bits :].view(np.bool_))
     if marks.size != count:
-        raise Nonsense(f"a list of times claims {count} values and holds {marks.size}")
+        raise PeerProtocolError(f"a list of times claims {count} values and holds {marks.size}")
     if not count:
         return np.empty(0, np.int64)
     highs = marks - np.arange(count)
     if int(highs[-1]) << low_bits > _LARGEST:
-        raise Nonsense("a list of times spans more than 64 bits")
+        raise PeerProtocolError("a list of times spans more than 64 bits")
 
     columns = np.zeros((count, 8), np.uint8)
     columns[:, :whole_bytes] = body[: count * whole_bytes].reshape(whole_bytes, count).T
@@ -56,7 +56,7 @@ def decode(data: bytes) -> Ints:
     columns[:, whole_bytes] = (odd_planes << np.arange(odd_bits, dtype=np.uint8)[:, None]).sum(0, np.uint8)
     rises: Ints = (highs << low_bits) | columns.view("<i8")[:, 0]
     if (rises[1:] < rises[:-1]).any():
-        raise Nonsense("times run backwards within a block")
+        raise PeerProtocolError("times run backwards within a block")
     if first + int(rises[-1]) > _LARGEST:
-        raise Nonsense("a time does not fit in 64 bits")
+        raise PeerProtocolError("a time does not fit in 64 bits")
     return rises + np.int64(first)

@@ -11,5 +11,5 @@ class Mismatch(LinkError):
     """The two nodes do not fit: key, version or roles. Someone must change a config."""
 
 
-class Nonsense(LinkError):
+class PeerProtocolError(LinkError):
     """An authenticated peer broke the protocol. Its session cannot be resumed."""

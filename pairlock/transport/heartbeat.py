@@ -7,7 +7,7 @@ from typing import NamedTuple
 import trio
 
 from pairlock.common.units import PS_PER_S
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import Ping, Pong
 
 _SAMPLES_KEPT = 5
@@ -38,7 +38,7 @@ class Heartbeat:
     def observe(self, pong: Pong) -> None:
         now_s = trio.current_time()
         if not self._started_s <= pong.sent_s <= now_s:
-            raise Nonsense("it answers a ping that was never sent")
+            raise PeerProtocolError("it answers a ping that was never sent")
         self.round_trip_s = now_s - pong.sent_s
         if pong.reading_ps is not None:
             self._samples.append(_Sample(self.round_trip_s, now_s - self.round_trip_s / 2, pong.reading_ps))

@@ -9,7 +9,7 @@ from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChan
 from pairlock.sync.search.outcome import Refusal
 from pairlock.sync.settings import Side
 from pairlock.transport.codec import Cursor, SortedInts, codec_for
-from pairlock.transport.errors import Mismatch, Nonsense
+from pairlock.transport.errors import Mismatch, PeerProtocolError
 
 PROTOCOL_VERSION = 1
 
@@ -187,16 +187,16 @@ def decode(data: bytes) -> Message:
     cursor = Cursor(data)
     (tag,) = cursor.take(1)
     if tag not in KINDS:
-        raise Nonsense(f"a message has the unknown type {tag}")
+        raise PeerProtocolError(f"a message has the unknown type {tag}")
     if KINDS[tag] is Hello:
         # Another version may lay out the rest differently.
         check_version(codec_for(int).read(Cursor(data[1:])))
     try:
         message: Message = codec_for(KINDS[tag]).read(cursor)
-    except Nonsense as error:
-        raise Nonsense(f"{error} ({KINDS[tag].__name__} message)") from None
+    except PeerProtocolError as error:
+        raise PeerProtocolError(f"{error} ({KINDS[tag].__name__} message)") from None
     if cursor.bytes_left:
-        raise Nonsense(f"a {KINDS[tag].__name__} message has {cursor.bytes_left} bytes too many")
+        raise PeerProtocolError(f"a {KINDS[tag].__name__} message has {cursor.bytes_left} bytes too many")
     return message
 
 
@@ -212,5 +212,5 @@ def check_version(version: int) -> None:
         )
 
 
-def out_of_turn(message: Message) -> Nonsense:
-    return Nonsense(f"a {type(message).__name__} message came out of turn")
+def out_of_turn(message: Message) -> PeerProtocolError:
+    return PeerProtocolError(f"a {type(message).__name__} message came out of turn")

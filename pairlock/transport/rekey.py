@@ -13,7 +13,7 @@ from pairlock.crypto.cipher import Cipher, Forged
 from pairlock.crypto.handshake import Ciphers, Initiator, respond
 from pairlock.crypto.keys import Key, KeyRing
 from pairlock.transport.connection import PREAMBLE, Connection
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import RekeyAnswer, RekeyDone, RekeyOffer, out_of_turn
 
 RekeyMessage = RekeyOffer | RekeyAnswer | RekeyDone
@@ -59,7 +59,7 @@ class Rekeying:
                 try:
                     ciphers = self._offer.finish(handshake)
                 except Forged:
-                    raise Nonsense("its answer to a change of keys is not valid") from None
+                    raise PeerProtocolError("its answer to a change of keys is not valid") from None
                 self.outgoing = RekeyDone(), ciphers.sending
                 self._adopt(ciphers)
             case RekeyDone() if self._answered:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import trio
 
 from pairlock.transport.bell import Bell
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import Ack, Bye, Message, Refused, SessionMessage, decode, encode
 
 WINDOW_BYTES = 16 * 2**20
@@ -100,7 +100,7 @@ class Session:
             self.end_reason, self.last_word = reason, last_word
             self.changed.ring()
 
-    def refuse(self, nonsense: Nonsense) -> None:
+    def refuse(self, nonsense: PeerProtocolError) -> None:
         self.end(f"the peer sent nonsense: {nonsense}", Refused("nonsense", str(nonsense)))
 
     def unacknowledged(self) -> Iterator[Message]:
@@ -110,7 +110,9 @@ class Session:
 
     def attach(self, peer_received: int) -> None:
         if not self.outbox.removed <= peer_received <= self.outbox.added:
-            raise Nonsense(f"it asks to resume after message {peer_received}, of {self.outbox.added} sent")
+            raise PeerProtocolError(
+                f"it asks to resume after message {peer_received}, of {self.outbox.added} sent"
+            )
         self._transmitted = peer_received
         self.connected = True
         self.changed.ring()
@@ -127,7 +129,7 @@ class Session:
 
     def arrived(self, data: bytes) -> None:
         if not self.inbox.has_room:
-            raise Nonsense("it sent more than the window allows")
+            raise PeerProtocolError("it sent more than the window allows")
         self.inbox.add(data)
         self.changed.ring()
 
@@ -141,7 +143,7 @@ class Session:
 
     def take_ack(self, ack: Ack) -> None:
         if not self.outbox.removed <= ack.taken <= self._transmitted:
-            raise Nonsense(f"it acknowledges message {ack.taken}, of {self._transmitted} sent")
+            raise PeerProtocolError(f"it acknowledges message {ack.taken}, of {self._transmitted} sent")
         while self.outbox.removed < ack.taken:
             self.outbox.remove()
         self.changed.ring()

@@ -7,7 +7,7 @@ import numpy as np
 from pairlock.common.arrays import Ints
 from pairlock.common.units import MAX_TIME_PS
 from pairlock.transport import elias_fano
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import Times
 from pairlock.transport.settings import MAX_RESOLUTION_PS
 
@@ -79,17 +79,17 @@ class TimesUnpacker:
     def unpack(self, message: Times) -> Ints:
         ticks, resolution_ps, first_index = message.ticks, message.resolution_ps, message.first_index
         if not 1 <= resolution_ps <= MAX_RESOLUTION_PS:
-            raise Nonsense(f"its times have a resolution of {resolution_ps} ps")
+            raise PeerProtocolError(f"its times have a resolution of {resolution_ps} ps")
         if not (self.next_index or 0) <= first_index < _MAX_INDEX:
-            raise Nonsense(f"a block starts at index {first_index}, which is out of range")
+            raise PeerProtocolError(f"a block starts at index {first_index}, which is out of range")
         stop_index = first_index + ticks.size
         if message.withheld.size > ticks.size or np.any(
             (message.withheld < first_index) | (message.withheld >= stop_index)
         ):
-            raise Nonsense("a withheld index is out of range")
+            raise PeerProtocolError("a withheld index is out of range")
         ends_ps = [int(tick) * resolution_ps for tick in (*ticks[:1], *ticks[-1:])]
         course_ps = [self._complete_ps, *ends_ps, message.complete_ps]
         if course_ps != sorted(course_ps):
-            raise Nonsense("its times run backwards")
+            raise PeerProtocolError("its times run backwards")
         self.next_index, self._complete_ps = stop_index, message.complete_ps
         return ticks * resolution_ps

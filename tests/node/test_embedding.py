@@ -11,7 +11,7 @@ from pairlock.common.errors import InputError, LinkError
 from pairlock.node.config import Address, LinkConfig, NodeConfig
 from pairlock.node.node import open_node
 from pairlock.runfolder.reader import RunFolder
-from tests.actors.harness import KEY, Wire, config, light, live
+from tests.support.nodes import KEY, Wire, config, light, live
 
 
 def test_the_example_pairs_its_light_on_both_sides():

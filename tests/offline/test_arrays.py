@@ -6,7 +6,7 @@ import pytest
 
 import pairlock
 from pairlock import InputError, find
-from tests.search.links import MS, NARROW, SECOND, assert_right, link
+from tests.sync.search.links import MS, NARROW, SECOND, assert_right, link
 
 
 @pytest.fixture(scope="module")
@@ -83,4 +83,4 @@ def test_the_public_names_load_without_trio_or_scipy():
     code = "import sys; from pairlock import *; sys.exit('trio' in sys.modules or 'scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
     assert all(hasattr(pairlock, name) for name in pairlock.__all__)
-    assert not hasattr(pairlock, "Ladder")
+    assert not hasattr(pairlock, "Planner")

@@ -4,7 +4,7 @@ import numpy as np
 
 from pairlock.runfolder.pairs import pair_records
 from pairlock.sync.results import ClockRow
-from pairlock.sync.search.outcome import Lock, Peak, Rung
+from pairlock.sync.search.outcome import Lock, Peak, SearchPass
 from pairlock.sync.states import State
 
 ROW_PS = 40 * 10**9
@@ -27,7 +27,7 @@ LOCK = Lock(
         delay_ps=np.arange(-2.0, 3.0) * 500, counts=np.array([1, 9, 80, 11, 2]), accidentals_per_bin=1.5
     ),
 )
-RUNG = Rung(
+RUNG = SearchPass(
     description="one correlation",
     data_ps=10**11,
     weakest_pairs_per_s=9000.0,

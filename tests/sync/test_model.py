@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pairlock import ClockModel, InputError
-from tests.sync.links import S
+from tests.support.tracked_links import S
 
 DAYS_100_PS = 100 * 86400 * S
 SAVED = json.loads((Path(__file__).parent / "clock-model-v1.json").read_text())

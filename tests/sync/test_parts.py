@@ -10,7 +10,7 @@ from pairlock.sync.tracking.matching import MAX_PARTNERS, exclusive, neighbours
 from pairlock.sync.tracking.noise_bank import Belief
 from pairlock.sync.tracking.shape import FWHM_PER_SIGMA, pairs_to_centre
 from pairlock.sync.tracking.smoother import Smoother
-from tests.sync.links import MS, S
+from tests.support.tracked_links import MS, S
 
 IDENTITY = ClockModel(t_ref_ps=0, offset_ps=0, frequency=0.0)
 

@@ -22,7 +22,7 @@ from pairlock import (
 from pairlock.simulation import Blockage, Step
 from pairlock.sync.replay import replay
 from pairlock.sync.states import TRANSITIONS
-from tests.sync.links import MS, NARROW, NS, US, Outcome, S, blocks, follow, link
+from tests.support.tracked_links import MS, NARROW, NS, US, Outcome, S, blocks, follow, link
 
 
 @pytest.fixture(scope="module")

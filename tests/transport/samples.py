@@ -3,7 +3,7 @@
 import numpy as np
 
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Lock, Peak, Refusal, Rung
+from pairlock.sync.search.outcome import Lock, Peak, Refusal, SearchPass
 from pairlock.sync.states import State
 from pairlock.transport import messages as m
 
@@ -43,7 +43,7 @@ LOCK = Lock(
     data_ps=11,
     peak=PEAK,
 )
-RUNG = Rung(
+RUNG = SearchPass(
     description="1 s in 2 ns bins",
     data_ps=10**12,
     weakest_pairs_per_s=float("inf"),

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pairlock.transport.errors import Mismatch, Nonsense
+from pairlock.transport.errors import Mismatch, PeerProtocolError
 from pairlock.transport.messages import KINDS, Ack, Bye, Matches, Ping, decode, encode
 from tests.transport.samples import SAMPLES
 
@@ -40,7 +40,7 @@ def test_every_64_bit_number_survives(number, numbers):
 def test_a_message_of_the_wrong_length_is_refused(sample):
     data = encode(sample)
     for wrong in [data + b"\0", *(data[:size] for size in range(len(data)))]:
-        with pytest.raises(Nonsense):
+        with pytest.raises(PeerProtocolError):
             decode(wrong)
 
 
@@ -50,7 +50,7 @@ def test_a_damaged_message_is_refused_or_is_a_valid_one(sample, place, removed, 
     data = bytearray(encode(sample))
     place %= len(data)
     data[place : place + removed] = inserted
-    with suppress(Nonsense, Mismatch):
+    with suppress(PeerProtocolError, Mismatch):
         again = encode(decode(bytes(data)))
         assert encode(decode(again)) == again
 
@@ -60,7 +60,7 @@ def test_a_damaged_message_is_refused_or_is_a_valid_one(sample, place, removed, 
     [(encode(Ping(float("nan"))), "NaN"), (encode(Ack(2**63)), "64 bits"), (b"\xff", "unknown type 255")],
 )
 def test_nonsense_is_named(data, cause):
-    with pytest.raises(Nonsense, match=cause):
+    with pytest.raises(PeerProtocolError, match=cause):
         decode(data)
 
 

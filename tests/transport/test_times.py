@@ -12,7 +12,7 @@ from pairlock.actors.follower import GATHER_EVENTS, GATHER_S
 from pairlock.crypto.cipher import MAX_PLAINTEXT_BYTES, TAG_BYTES
 from pairlock.crypto.frames import HEADER_BYTES
 from pairlock.transport import elias_fano
-from pairlock.transport.errors import Nonsense
+from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import Times, decode, encode
 from pairlock.transport.times import TimesPacker, TimesUnpacker
 from tests.transport.samples import ints
@@ -43,7 +43,7 @@ def test_any_sorted_list_survives(values):
 @quick
 @given(st.integers(0, 12), st.binary(min_size=8, max_size=8), st.integers(0, 70), st.binary(max_size=24))
 def test_junk_decodes_to_a_sorted_list_or_is_refused(count, first, low_bits, body):
-    with suppress(Nonsense):
+    with suppress(PeerProtocolError):
         values = elias_fano.decode(bytes([count, 0]) + first + bytes([low_bits]) + body).tolist()
         assert values == sorted(values)
         assert len(values) == count
@@ -98,7 +98,7 @@ def test_times_that_cannot_be_are_refused(change, cause):
     unpacker = TimesUnpacker()
     first = Times(first_index=0, complete_ps=100, resolution_ps=1, withheld=ints(), ticks=ints(10, 20))
     unpacker.unpack(first)
-    with pytest.raises(Nonsense, match=cause):
+    with pytest.raises(PeerProtocolError, match=cause):
         unpacker.unpack(
             attrs.evolve(first, **{"first_index": 2, "complete_ps": 400, "ticks": ints(200, 300)} | change)
         )

@@ -2,7 +2,7 @@
 
 from pairlock.common.units import format_duration, format_ratio
 from pairlock.sync.search.clicks import Window
-from pairlock.sync.search.outcome import Rung, SearchRegion
+from pairlock.sync.search.outcome import SearchPass, SearchRegion
 from pairlock.sync.search.statistics import feasible_frequency
 from pairlock.sync.settings import Method
 
@@ -11,7 +11,7 @@ def explain(
     region: SearchRegion,
     method: Method,
     window: Window | None,
-    deepest: Rung | None,
+    deepest: SearchPass | None,
     period_ps: float | None,
     too_wide_ps: float | None,
 ) -> str:

@@ -68,7 +68,7 @@ class Refusal:
 
 
 @attrs.frozen(kw_only=True)
-class Rung:
+class SearchPass:
     """One pass of the search over its region, for progress lines and plots."""
 
     description: str

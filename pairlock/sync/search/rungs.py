@@ -13,12 +13,12 @@ from pairlock.sync.search.confirm import Selection
 from pairlock.sync.search.corridor import Path
 from pairlock.sync.search.grid import Grid, grids
 from pairlock.sync.search.inquiry import Candidate, Inquiry, describe
-from pairlock.sync.search.outcome import Lock, Rung, SearchRegion
+from pairlock.sync.search.outcome import Lock, SearchPass, SearchRegion
 from pairlock.sync.search.sharpen import MAX_DRIFT_PER_S, Ridge, affordable_ps
 from pairlock.sync.search.statistics import PAPER_THRESHOLD, bins_needed, pairs_needed, significance_needed
 from pairlock.sync.states import State
 
-Steps = Generator[Rung, None, Lock | None]
+Steps = Generator[SearchPass, None, Lock | None]
 
 _GLANCES_PER_S = 50  # Of the search's own cost: following up then takes about a fifth of the time.
 _PURSUITS = 3
@@ -63,7 +63,7 @@ def paper_rung(inquiry: Inquiry, window: Window, region: SearchRegion) -> Steps:
     centre = _centre(region, whole)
     early = paper.offset_in(window, centre, first, reach_ps, bin_ps, paper.MAX_BINS)
     usable_bins = min(first.length_ps / bin_ps, 1 / max(region.max_frequency, 1e-12))
-    rung = Rung(
+    rung = SearchPass(
         description=f"one correlation of {format_duration(first.length_ps, 2)}",
         data_ps=whole.length_ps,
         weakest_pairs_per_s=_weakest(window, PAPER_THRESHOLD, usable_bins) / 0.75,
@@ -129,7 +129,7 @@ def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
     glances = max(3.0, grid.cost_s * _GLANCES_PER_S)
     threshold = significance_needed(glances / grid.cells)
     length, width = format_duration(grid.span.length_ps, 2), format_duration(grid.bin_ps, 2)
-    rung = Rung(
+    rung = SearchPass(
         description=f"joint search of {length} in {width} bins",
         data_ps=grid.span.length_ps,
         weakest_pairs_per_s=_weakest(window, threshold, grid.bins * joint.EFFICIENCY**2),

@@ -12,8 +12,8 @@ from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Pairs
 from pairlock.sync.search.outcome import Peak
 from pairlock.sync.states import State
-from pairlock.sync.tracking.follower import Settled
 from pairlock.sync.tracking.matching import exclusive
+from pairlock.sync.tracking.tracker import Settled
 
 ROW_INTERVAL_PS = PS_PER_S // 25
 

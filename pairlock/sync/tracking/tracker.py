@@ -57,7 +57,7 @@ class Settled:
     window_ps: float
 
 
-class Follower:
+class Tracker:
     next_step: Step
     stopped: bool
     loss: str | None

@@ -7,7 +7,7 @@ from pairlock.sync.search import confirm
 from pairlock.sync.search.clicks import Clicks, Span, Window
 from pairlock.sync.search.corridor import Path, held_out
 from pairlock.sync.search.sharpen import Box, Ridge, best_ridge
-from tests.search.links import MS, SECOND, find_on, link, window_of
+from tests.sync.search.links import MS, SECOND, find_on, link, window_of
 
 SMALL = {"offset_ps": -22 * MS, "max_offset_ps": 3 * MS}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pairlock.timetags.writers import encode_a1
-from tests.search.links import MS, SECOND, link
+from tests.sync.search.links import MS, SECOND, link
 
 WRAP_PS = 2**46 * 1000
 

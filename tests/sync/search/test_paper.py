@@ -4,7 +4,7 @@ import pytest
 from pairlock.sync.search import paper
 from pairlock.sync.search.clicks import Span
 from pairlock.sync.search.corridor import Path, corridor
-from tests.search.links import MS, SECOND, assert_right, find_on, link, window_of
+from tests.sync.search.links import MS, SECOND, assert_right, find_on, link, window_of
 
 
 def true_path(recorded, t_ps):

@@ -9,9 +9,9 @@ from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
-from pairlock.sync.tracking.follower import Follower
 from pairlock.sync.tracking.matching import Events, neighbours
 from pairlock.sync.tracking.shape_learner import ShapeLearner
+from pairlock.sync.tracking.tracker import Tracker
 
 _SAMPLE_PAIRS = 3000
 _SAMPLE_EVENTS = 2_000_000
@@ -19,17 +19,17 @@ _TICK_SAMPLE_EVENTS = 256
 _PRACTICE_RUNS = 3
 
 
-class Rehearsal:
+class WarmUp:
     """Follows the peak to the end of the lock's data, then back to where the pairs or the buffers begin.
 
-    Nothing is delivered. On the way the follower learns the peak and the clocks, so that the very first
+    Nothing is delivered. On the way the tracker learns the peak and the clocks, so that the very first
     pairs are as good as later ones.
     """
 
     def __init__(self, lock: Lock, settings: Settings, a: EventBuffer, b: EventBuffer) -> None:
         self._lock, self._settings = lock, settings
         self._a, self._b = a.snapshot(), b.snapshot()
-        self.follower: Follower | None = None
+        self.tracker: Tracker | None = None
         """Ready to deliver, once `run` has come to its end."""
 
     def run(self, cancelled: Callable[[], bool]) -> None:
@@ -38,24 +38,24 @@ class Rehearsal:
         start_ps, stop_ps = self._sample_span_ps()
         peak = self._first_look(start_ps, stop_ps)
 
-        def there_and_back(stop_ps: int, start_ps: int) -> Follower:
-            follower = Follower(self._lock, self._settings, peak)
-            while not (follower.stopped or cancelled()):
-                follower.advance(self._a, self._b, stop_ps)
-            follower.turn()
-            while not (follower.stopped or cancelled()):
-                b_start_ps = follower.model.b_to_a(b_first_ps) - follower.reach_ps
-                follower.advance(self._a, self._b, max(start_ps, a_first_ps, b_start_ps))
-            return follower
+        def there_and_back(stop_ps: int, start_ps: int) -> Tracker:
+            tracker = Tracker(self._lock, self._settings, peak)
+            while not (tracker.stopped or cancelled()):
+                tracker.advance(self._a, self._b, stop_ps)
+            tracker.turn()
+            while not (tracker.stopped or cancelled()):
+                b_start_ps = tracker.model.b_to_a(b_first_ps) - tracker.reach_ps
+                tracker.advance(self._a, self._b, max(start_ps, a_first_ps, b_start_ps))
+            return tracker
 
         # The parts of a split peak and the fitted path sharpen each other by turns.
         for _ in range(_PRACTICE_RUNS):
             if peak.shape.shares.size > 1:
                 there_and_back(stop_ps, start_ps)
-        follower = there_and_back(self._lock.stop_ps, a_first_ps)
+        tracker = there_and_back(self._lock.stop_ps, a_first_ps)
         if not cancelled():
-            follower.turn(to_deliver=True)
-            self.follower = follower
+            tracker.turn(to_deliver=True)
+            self.tracker = tracker
 
     def _sample_span_ps(self) -> tuple[int, int]:
         lock = self._lock

@@ -11,8 +11,8 @@ import trio
 
 from pairlock.common.errors import InputError
 from pairlock.node.config import Address
+from pairlock.node.monitoring.status_socket import socket_address, status_json
 from pairlock.node.status import Status
-from pairlock.node.status_socket import socket_address, status_json
 from pairlock.runfolder import layout
 
 MAX_CLIENTS = 32
@@ -71,7 +71,7 @@ async def serve_metrics(listener: trio.SocketListener, get_status: GetStatus) ->
 
 
 async def _answer_http(get_status: GetStatus, stream: trio.SocketStream) -> None:
-    from pairlock.node.metrics import CONTENT_TYPE, render_metrics
+    from pairlock.node.monitoring.metrics import CONTENT_TYPE, render_metrics
 
     request = b""
     while b"\n\n" not in request.replace(b"\r", b""):

@@ -5,7 +5,7 @@ import pytest
 
 from pairlock import Locked, Settings, Synchronizer, find
 from pairlock.simulation import Beacon, Blockage, Fading, Pulses
-from tests.search.links import MS, NARROW, SECOND, assert_right, find_on, link
+from tests.sync.search.links import MS, NARROW, SECOND, assert_right, find_on, link
 
 
 @pytest.mark.parametrize(("offset_ms", "ppm"), list(itertools.product([-450, 120], [-249, 200])))

@@ -14,7 +14,7 @@ from pairlock.transport import messages as m
 from pairlock.transport.connection import Connection, WrongKey
 from pairlock.transport.session import WINDOW_MESSAGES
 from pairlock.transport.waiting_room import SEATS
-from tests.actors.harness import KEY, Wire, assert_complete, config, light, live, two_nodes, watched
+from tests.support.nodes import KEY, Wire, assert_complete, config, light, live, two_nodes, watched
 from tests.transport.samples import ROW, ints
 
 NEW_KEY = Key(bytes(range(100, 132)))

@@ -16,13 +16,13 @@ from pairlock.cli import progress
 from pairlock.cli.status_text import status_page
 from pairlock.cli.status_view import StatusPanel
 from pairlock.common.errors import InputError
-from pairlock.node import monitoring
 from pairlock.node.config import Address
-from pairlock.node.logs import JsonFormatter, TextFormatter
-from pairlock.node.metrics import metric_families
-from pairlock.node.monitoring import metrics_listeners, serve_metrics, serve_status
+from pairlock.node.monitoring import servers as monitoring
+from pairlock.node.monitoring.logs import JsonFormatter, TextFormatter
+from pairlock.node.monitoring.metrics import metric_families
+from pairlock.node.monitoring.servers import metrics_listeners, serve_metrics, serve_status
+from pairlock.node.monitoring.status_socket import NotRunningError, ask_status
 from pairlock.node.status import HISTOGRAM_PAIRS, TREND_POINTS, LinkStatus, StatusBoard
-from pairlock.node.status_socket import NotRunningError, ask_status
 from pairlock.sync.results import Searched, StateChanged
 from pairlock.sync.states import State
 from tests.runfolder.samples import ROW_PS, RUNG, row
@@ -146,7 +146,7 @@ async def test_prometheus_is_served_in_base_units_despite_idle_and_junk_clients(
 
 
 def test_the_manual_lists_exactly_the_metrics_of_the_code():
-    manual = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs" / "operations.md").read_text()
     listed = set(re.findall(r"`(pairlock_\w+)", "\n".join(re.findall(r"^\| `pairlock_.*", manual, re.M))))
     families = metric_families(Bench().status())
     assert listed == {family.name + "_total" * (family.type == "counter") for family in families}

@@ -6,7 +6,7 @@ import pytest
 
 from pairlock import ClockRow, Locked, State
 from pairlock.simulation import Beacon, Blockage, Fading, Pulses, SatellitePass, Step, TemperatureSwing
-from tests.sync.links import MS, NARROW, NS, US, S, follow, link, smoother_limit_ps
+from tests.support.tracked_links import MS, NARROW, NS, US, S, follow, link, smoother_limit_ps
 
 
 @pytest.mark.parametrize(

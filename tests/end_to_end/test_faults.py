@@ -12,7 +12,7 @@ from pairlock.runfolder.reader import RunFolder
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import Dropped, Locked
 from pairlock.transport import session
-from tests.actors.harness import Wire, assert_complete, config, light, live, share_found, two_nodes, watched
+from tests.support.nodes import Wire, assert_complete, config, light, live, share_found, two_nodes, watched
 
 
 async def test_cuts_and_an_outage_within_the_buffer_lose_nothing(autojump_clock):

@@ -14,7 +14,7 @@ from pairlock.sync.search.comb import singles_period_ps
 from pairlock.sync.search.crew import Crew, SearchCancelled
 from pairlock.sync.search.explain import explain
 from pairlock.sync.search.inquiry import Inquiry
-from pairlock.sync.search.outcome import Lock, Refusal, Rung, SearchRegion
+from pairlock.sync.search.outcome import Lock, Refusal, SearchPass, SearchRegion
 from pairlock.sync.search.rungs import Steps, joint_rung, nearby_rung, paper_rung, useful_grids
 from pairlock.sync.search.schedule import TICK_PS, Schedule, Slot, moved_to
 from pairlock.sync.settings import Method, Side
@@ -36,7 +36,7 @@ class Attempt:
         self.steps = steps
         self._inquiry = inquiry
         self.stages: list[tuple[State, str]] = []
-        self.rung: Rung | None = None
+        self.rung: SearchPass | None = None
         self.lock: Lock | None = None
 
     def run(self, cancelled: Callable[[], bool]) -> None:
@@ -49,7 +49,7 @@ class Attempt:
             pass
 
 
-class Ladder:
+class Planner:
     """Hands out attempts as data comes. It never gives up until a side has ended.
 
     `span_ps` is the most data that the buffers hold. `likely` says where a saved or coasting model puts
@@ -76,8 +76,8 @@ class Ladder:
         """Long searches, which give way to every window that falls due."""
         self._kept_ps: Callable[[], int | None] = lambda: None
         self._sample: Window | None = None
-        self._deepest: Rung | None = None
-        self.rung: Rung | None = None
+        self._deepest: SearchPass | None = None
+        self.rung: SearchPass | None = None
 
     @property
     def exhausted(self) -> bool:

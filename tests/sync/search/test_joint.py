@@ -6,7 +6,7 @@ from pairlock.sync.search.crew import Crew, SearchCancelled
 from pairlock.sync.search.grid import Grid, grids
 from pairlock.sync.search.outcome import SearchRegion
 from pairlock.sync.search.statistics import significance_needed
-from tests.search.links import MS, link, window_of
+from tests.sync.search.links import MS, link, window_of
 
 REGION = SearchRegion(t_ref_ps=0, offset_ps=0, max_offset_ps=30 * MS, max_frequency=250e-6)
 

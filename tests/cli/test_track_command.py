@@ -9,7 +9,7 @@ from pairlock import InputError
 from pairlock.cli.track import command
 from pairlock.runfolder.reader import RunFolder
 from pairlock.timetags.writers import encode_a1
-from tests.sync.links import S, link
+from tests.support.tracked_links import S, link
 
 WRAP_PS = 2**46 * 1000
 DELAYS_PS = (0, -6800, 60, -850)

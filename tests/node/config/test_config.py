@@ -11,10 +11,10 @@ from pairlock.cli import check, init
 from pairlock.common.errors import InputError
 from pairlock.common.schema import table_class, table_keys
 from pairlock.node.config import Address, NodeConfig, load_config
-from pairlock.node.preflight import preflight
+from pairlock.node.config.preflight import preflight
 from pairlock.timetags.writers import encode_a1
 
-MANUAL = Path(__file__).parents[2] / "docs" / "configuration.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "configuration.md"
 
 
 def run_init(*arguments):

@@ -14,7 +14,7 @@ from pairlock.sync.results import ClockRow
 from pairlock.sync.states import State
 from pairlock.transport.connection import Connection
 from pairlock.transport.messages import belongs_to_session
-from tests.actors.harness import (
+from tests.support.nodes import (
     KEY,
     Wire,
     assert_complete,

@@ -13,9 +13,16 @@ from pairlock.common.units import PS_PER_S
 from pairlock.runfolder.reader import RunFolder
 from pairlock.simulation import Experiment, Simulation
 from pairlock.timetags.writers import write_a1
-from tests.actors.harness import share_found
-from tests.node.processes import NodeProcess, configure, free_port, simulated_light, two_processes, wait_until
-from tests.node.relay import Fault, Relay
+from tests.support.nodes import share_found
+from tests.support.processes import (
+    NodeProcess,
+    configure,
+    free_port,
+    simulated_light,
+    two_processes,
+    wait_until,
+)
+from tests.support.relay import Fault, Relay
 
 PAIRS_PER_S = 2000
 LIGHT = simulated_light(4000, PAIRS_PER_S)

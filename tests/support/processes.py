@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pairlock.crypto.keys import Key, write_key
-from pairlock.node.status_socket import NotRunningError, ask_status
+from pairlock.node.monitoring.status_socket import NotRunningError, ask_status
 from pairlock.runfolder.reader import RunFolder
 
 PATIENCE_S = 120

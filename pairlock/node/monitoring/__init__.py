@@ -1,0 +1,1 @@
+"""How a node is doing, for people and for machines."""
