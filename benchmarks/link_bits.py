@@ -11,7 +11,8 @@ from pairlock.common.units import PS_PER_S
 from pairlock.crypto.frames import Frames
 from pairlock.crypto.handshake import Initiator, respond
 from pairlock.crypto.keys import Key
-from pairlock.transport.messages import Times, decode, encode
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.messages import Times
 from pairlock.transport.times import TimesPacker, TimesUnpacker
 
 CASES = [(1e4, 125), (1e5, 125), (1e5, 4), (2e6, 125), (2e6, 4)]

@@ -14,7 +14,8 @@ from pairlock.transport.carrier import Carrier
 from pairlock.transport.connection import Connection, Traffic, WrongKey
 from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
 from pairlock.transport.heartbeat import Heartbeat
-from pairlock.transport.messages import Hello, Refused, decode, encode, out_of_turn
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.messages import Hello, Refused, out_of_turn
 from pairlock.transport.rekey import Rekeying, prove_key
 from pairlock.transport.session import Session
 from pairlock.transport.settings import LinkSettings

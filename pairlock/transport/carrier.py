@@ -6,6 +6,7 @@ from pairlock.transport.bell import any_bell
 from pairlock.transport.connection import Connection
 from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
 from pairlock.transport.heartbeat import Heartbeat
+from pairlock.transport.layouts import belongs_to_session, decode, encode
 from pairlock.transport.messages import (
     Ack,
     Bye,
@@ -15,9 +16,6 @@ from pairlock.transport.messages import (
     RekeyAnswer,
     RekeyDone,
     RekeyOffer,
-    belongs_to_session,
-    decode,
-    encode,
     out_of_turn,
 )
 from pairlock.transport.rekey import Rekeying

@@ -1,24 +1,18 @@
-"""Frozen attrs classes to and from bytes, field by field, as their annotations say.
+"""The kinds of field that messages are made of, to and from bytes.
 
 No type is ever named on the wire, so the peer cannot choose what gets built.
 """
 
 import math
 import struct
-from collections.abc import Callable, Sequence
-from enum import Enum
-from functools import cache
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
 from pairlock.transport import elias_fano
 from pairlock.transport.errors import PeerProtocolError
-
-SortedInts = Annotated[Ints, "Elias-Fano"]
 
 MAX_TEXT_BYTES = 8000
 _FLOAT = struct.Struct("<d")
@@ -44,23 +38,6 @@ class Cursor:
 class Codec(NamedTuple):
     write: Callable[[Any], bytes]
     read: Callable[[Cursor], Any]
-
-
-@cache
-def codec_for(kind: Any) -> Codec:
-    origin, arguments = get_origin(kind), get_args(kind)
-    if kind in _PLAIN:
-        return _PLAIN[kind]
-    if origin is Literal:
-        return _choice(arguments)
-    if origin in (Union, UnionType):
-        (present,) = set(arguments) - {NoneType}
-        return _optional(codec_for(present))
-    if origin is tuple:
-        return _sequence(codec_for(arguments[0]))
-    if issubclass(kind, Enum):
-        return _choice(list(kind))
-    return _record(kind)
 
 
 def _write_int(value: int) -> bytes:
@@ -134,7 +111,7 @@ def _read_floats(cursor: Cursor) -> Floats:
     return values
 
 
-def _choice(options: Sequence[Any]) -> Codec:
+def choice(*options: Any) -> Codec:
     def read(cursor: Cursor) -> Any:
         (position,) = cursor.take(1)
         if position >= len(options):
@@ -144,17 +121,14 @@ def _choice(options: Sequence[Any]) -> Codec:
     return Codec(lambda value: bytes([options.index(value)]), read)
 
 
-_BOOL = _choice((False, True))
-
-
-def _optional(inner: Codec) -> Codec:
+def optional(inner: Codec) -> Codec:
     return Codec(
         lambda value: b"\0" if value is None else b"\1" + inner.write(value),
-        lambda cursor: inner.read(cursor) if _BOOL.read(cursor) else None,
+        lambda cursor: inner.read(cursor) if BOOL.read(cursor) else None,
     )
 
 
-def _sequence(inner: Codec) -> Codec:
+def sequence(inner: Codec) -> Codec:
     # A false count does no harm: every item takes bytes, and those run out.
     return Codec(
         lambda items: _write_int(len(items)) + b"".join(map(inner.write, items)),
@@ -162,25 +136,22 @@ def _sequence(inner: Codec) -> Codec:
     )
 
 
-def _record(kind: type) -> Codec:
-    hints = get_type_hints(kind, include_extras=True)
-    fields = {field.name: codec_for(hints[field.name]) for field in attrs.fields(kind) if field.init}
+def record(build: Callable[..., Any], /, **fields: Codec) -> Codec:
+    """Exactly these attributes, in this order. Any others stay at home, and arrive as their defaults."""
     return Codec(
-        lambda record: b"".join(codec.write(getattr(record, name)) for name, codec in fields.items()),
-        lambda cursor: kind(**{name: codec.read(cursor) for name, codec in fields.items()}),
+        lambda value: b"".join(codec.write(getattr(value, name)) for name, codec in fields.items()),
+        lambda cursor: build(**{name: codec.read(cursor) for name, codec in fields.items()}),
     )
 
 
-_PLAIN: dict[Any, Codec] = {
-    bool: _BOOL,
-    int: Codec(_write_int, _read_int),
-    float: Codec(_FLOAT.pack, _read_float),
-    bytes: Codec(_write_bytes, _read_bytes),
-    str: Codec(_write_text, _read_text),
-    Ints: Codec(_write_ints, _read_ints),
-    Floats: Codec(lambda values: _write_bytes(values.astype("<f8").tobytes()), _read_floats),
-    SortedInts: Codec(
-        lambda values: _write_bytes(elias_fano.encode(values)),
-        lambda cursor: elias_fano.decode(_read_bytes(cursor)),
-    ),
-}
+BOOL = choice(False, True)
+INT = Codec(_write_int, _read_int)
+FLOAT = Codec(_FLOAT.pack, _read_float)
+BYTES = Codec(_write_bytes, _read_bytes)
+TEXT = Codec(_write_text, _read_text)
+INTS = Codec(_write_ints, _read_ints)
+FLOATS = Codec(lambda values: _write_bytes(values.astype("<f8").tobytes()), _read_floats)
+SORTED_INTS = Codec(
+    lambda values: _write_bytes(elias_fano.encode(values)),
+    lambda cursor: elias_fano.decode(_read_bytes(cursor)),
+)

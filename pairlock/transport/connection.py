@@ -11,7 +11,8 @@ from pairlock.crypto.frames import BadFrame, Frames, OversizeFrame
 from pairlock.crypto.handshake import MESSAGE_BYTES, Initiator, respond
 from pairlock.crypto.keys import Key, KeyRing
 from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
-from pairlock.transport.messages import PROTOCOL_VERSION, Message, check_version, encode
+from pairlock.transport.layouts import encode
+from pairlock.transport.messages import PROTOCOL_VERSION, Message, check_version
 
 _MAGIC = b"pairlock"
 PREAMBLE = _MAGIC + PROTOCOL_VERSION.to_bytes(2, "big")

@@ -1,14 +1,15 @@
-"""Everything that two nodes say to each other. docs/protocol.md gives the order."""
+"""Everything that two nodes say to each other. layouts.py gives the bytes, docs/protocol.md the order."""
 
-from typing import Literal, get_args
+import json
+from typing import Any, Literal, Self
 
 import attrs
 
 from pairlock.common.arrays import Ints
+from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import Refusal
 from pairlock.sync.settings import Side
-from pairlock.transport.codec import Cursor, SortedInts, codec_for
 from pairlock.transport.errors import Mismatch, PeerProtocolError
 
 PROTOCOL_VERSION = 1
@@ -107,7 +108,7 @@ class Times:
     resolution_ps: int
     withheld: Ints
     """Indices that must not be paired, because correcting the detectors' delays moved them."""
-    ticks: SortedInts
+    ticks: Ints
 
 
 @attrs.frozen
@@ -130,7 +131,28 @@ class Rows:
 
 @attrs.frozen
 class Model:
+    """The causal clock model, in version 1 of the format that saved models have."""
+
     json: str
+
+    @classmethod
+    def of(cls, model: ClockModel) -> Self:
+        fields = {
+            "format_version": 1,
+            "t_ref_ps": int(model.t_ref_ps),
+            "offset_ps": int(model.offset_ps),
+            "frequency": float(model.frequency),
+            "drift_per_s": float(model.drift_per_s),
+            "covariance": model.covariance,
+            "noise": model.noise,
+        }
+        return cls(json.dumps(fields))
+
+    def clock_model(self) -> ClockModel:
+        try:
+            return ClockModel.from_dict(json.loads(self.json))
+        except (ValueError, RecursionError) as error:
+            raise PeerProtocolError(f"its clock model cannot be read: {str(error)[:200]}") from None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -165,44 +187,6 @@ SessionMessage = ShipperMessage | SolverMessage
 """These arrive once and in order, however often the connection is replaced."""
 Message = ConnectionMessage | SessionMessage
 
-_FIRST_SESSION_TAG = 32
-KINDS: dict[int, type] = {
-    tag: kind
-    for first_tag, kinds in (
-        (0, ConnectionMessage),
-        (_FIRST_SESSION_TAG, ShipperMessage),
-        (64, SolverMessage),
-    )
-    for tag, kind in enumerate(get_args(kinds), first_tag)
-}
-_TAGS = {kind: tag for tag, kind in KINDS.items()}
-
-
-def encode(message: Message) -> bytes:
-    kind: type = type(message)
-    return bytes([_TAGS[kind]]) + codec_for(kind).write(message)
-
-
-def decode(data: bytes) -> Message:
-    cursor = Cursor(data)
-    (tag,) = cursor.take(1)
-    if tag not in KINDS:
-        raise PeerProtocolError(f"a message has the unknown type {tag}")
-    if KINDS[tag] is Hello:
-        # Another version may lay out the rest differently.
-        check_version(codec_for(int).read(Cursor(data[1:])))
-    try:
-        message: Message = codec_for(KINDS[tag]).read(cursor)
-    except PeerProtocolError as error:
-        raise PeerProtocolError(f"{error} ({KINDS[tag].__name__} message)") from None
-    if cursor.bytes_left:
-        raise PeerProtocolError(f"a {KINDS[tag].__name__} message has {cursor.bytes_left} bytes too many")
-    return message
-
-
-def belongs_to_session(data: bytes) -> bool:
-    return bool(data) and data[0] >= _FIRST_SESSION_TAG
-
 
 def check_version(version: int) -> None:
     if version != PROTOCOL_VERSION:
@@ -214,3 +198,11 @@ def check_version(version: int) -> None:
 
 def out_of_turn(message: Message) -> PeerProtocolError:
     return PeerProtocolError(f"a {type(message).__name__} message came out of turn")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("encode", "decode", "belongs_to_session"):
+        raise AttributeError(name)
+    from pairlock.transport import layouts
+
+    return getattr(layouts, name)

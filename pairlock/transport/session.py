@@ -11,7 +11,8 @@ import trio
 
 from pairlock.transport.bell import Bell
 from pairlock.transport.errors import PeerProtocolError
-from pairlock.transport.messages import Ack, Bye, Message, Refused, SessionMessage, decode, encode
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.messages import Ack, Bye, Message, Refused, SessionMessage
 
 WINDOW_BYTES = 16 * 2**20
 WINDOW_MESSAGES = 4096

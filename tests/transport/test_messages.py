@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pairlock.transport.errors import Mismatch, PeerProtocolError
-from pairlock.transport.messages import KINDS, Ack, Bye, Matches, Ping, decode, encode
+from pairlock.transport.layouts import LAYOUTS, decode, encode
+from pairlock.transport.messages import Ack, Bye, Matches, Ping
 from tests.transport.samples import SAMPLES
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -17,7 +18,7 @@ int64s = st.integers(-(2**63), 2**63 - 1)
 
 def test_version_1_of_the_wire_is_still_read_and_written():
     recorded = [bytes.fromhex(line) for line in Path(__file__).with_name("version-1.hex").read_text().split()]
-    assert [type(sample) for sample in SAMPLES] == list(KINDS.values())
+    assert [type(sample) for sample in SAMPLES] == [layout.kind for layout in LAYOUTS]
     assert [encode(sample) for sample in SAMPLES] == recorded
     for data, sample in zip(recorded, SAMPLES, strict=True):
         np.testing.assert_equal(attrs.asdict(decode(data)), attrs.asdict(sample))
@@ -25,7 +26,7 @@ def test_version_1_of_the_wire_is_still_read_and_written():
 
 def test_the_manual_lists_every_message_with_its_tag():
     page = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
-    assert [kind for tag, kind in KINDS.items() if f"| {tag} | `{kind.__name__}` |" not in page] == []
+    assert [kind for tag, kind, *_ in LAYOUTS if f"| {tag} | `{kind.__name__}` |" not in page] == []
 
 
 @quick

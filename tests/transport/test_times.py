@@ -13,7 +13,8 @@ from pairlock.crypto.cipher import MAX_PLAINTEXT_BYTES, TAG_BYTES
 from pairlock.crypto.frames import HEADER_BYTES
 from pairlock.transport import elias_fano
 from pairlock.transport.errors import PeerProtocolError
-from pairlock.transport.messages import Times, decode, encode
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.messages import Times
 from pairlock.transport.times import TimesPacker, TimesUnpacker
 from tests.transport.samples import ints
 
