@@ -23,7 +23,9 @@ class PairBlock:
     detectors: NDArray[np.uint8] = attrs.field(repr=False)
     """This node's. Key material."""
     residual_ps: Ints
-    """B's time less the time that the clock model gives for A's click."""
+    """B's time less the time that the clock model gives for A's click, and less `peak_ps`."""
+    peak_ps: Ints = attrs.Factory(lambda self: np.zeros(self.index_a.size, np.int64), takes_self=True)
+    """The delay of each pair's peak. 0 on a link with one peak."""
 
 
 @attrs.frozen
