@@ -6,15 +6,21 @@ from pairlock.simulation.experiment import (
     Clock,
     Experiment,
     Fading,
+    Hum,
     Light,
+    OpticalPath,
+    PhaseScan,
+    PulsePerSecond,
     Pulses,
+    Ringing,
     SatellitePass,
     Site,
     Step,
     TemperatureSwing,
+    TwoSources,
 )
 from pairlock.simulation.recording import Recording, simulate
-from pairlock.simulation.stream import Simulation
+from pairlock.simulation.stream import Simulation, TruePeak
 
 __all__ = [
     "Beacon",
@@ -22,13 +28,20 @@ __all__ = [
     "Clock",
     "Experiment",
     "Fading",
+    "Hum",
     "Light",
+    "OpticalPath",
+    "PhaseScan",
+    "PulsePerSecond",
     "Pulses",
     "Recording",
+    "Ringing",
     "SatellitePass",
     "Simulation",
     "Site",
     "Step",
     "TemperatureSwing",
+    "TruePeak",
+    "TwoSources",
     "simulate",
 ]

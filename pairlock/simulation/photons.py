@@ -10,6 +10,7 @@ from pairlock.common.arrays import Bools, Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.simulation.experiment import DETECTORS, Experiment
 from pairlock.simulation.randomness import Purpose, generator
+from pairlock.simulation.routes import NO_WAY, Routes
 from pairlock.sync.settings import Side
 
 UNPAIRED = -1
@@ -21,7 +22,9 @@ _PAIR_NUMBER_BITS = 20
 _FADING_KNOTS = 2**16
 
 
-class Clicks(NamedTuple):
+class Hits(NamedTuple):
+    """Photons at a site, or the clicks that they make."""
+
     times_ps: Ints
     detectors: NDArray[np.uint8]
     pair_ids: Ints
@@ -52,23 +55,30 @@ class Photons:
         fitting = (count for count in _SLICES_PER_S if rate / count <= _EVENTS_PER_SLICE)
         self.slice_ps = PS_PER_S // next(fitting, _SLICES_PER_S[-1])
         pulses = self._light.pulses
-        self.early_ps = pulses.period_ps + 10 * pulses.width_ps if pulses else 0
+        self._routes = Routes(experiment, side, seed)
+        self.early_ps = self._routes.early_ps + (pulses.period_ps + 10 * pulses.width_ps if pulses else 0)
         """No photon of a slice comes longer than this before the slice."""
+        self.late_ps = self._routes.late_ps
+        """Nor longer than this after it, but for jitter."""
         knots = _FADING_KNOTS if self._site.fading else 0
         self._fading_depths = generator(seed, Purpose.FADING, side).random(knots)
 
-    def draw(self, index: int) -> tuple[Clicks, np.random.Generator]:
+    def draw(self, index: int) -> tuple[Hits, np.random.Generator]:
         """One slice, unsorted, and the generator with which to go on drawing for it."""
         start_ps = index * self.slice_ps
-        shared_index = index + self._epoch_ps // self.slice_ps
+        shared_index = self._shared(index)
         rng = generator(self._seed, Purpose.CLICKS, self._side, shared_index)
         site = self._site
         lone_per_s = max(0.0, site.singles_per_s - site.dark_per_s - self._light.pairs_per_s)
         beam = [
-            self._pairs(generator(self._seed, Purpose.PAIRS, index=shared_index), index),
+            self._pairs(index),
             _unpaired(rng, self._pulsed(rng, self._poisson(rng, start_ps, lone_per_s))),
             _unpaired(rng, self._flashes(rng, start_ps)),
         ]
+        if self._routes.are_several:
+            detours_ps = [self._routes.of_pairs(beam[0].times_ps, shared_index)]
+            detours_ps += [self._routes.of_lone_photons(part.times_ps, rng) for part in beam[1:]]
+            beam = [_rerouted(*each) for each in zip(beam, detours_ps, strict=True)]
         # Jitter leaves a Poisson stream a Poisson stream, so only timed light needs it.
         for timed in beam if self._light.pulses else (beam[0], beam[2]):
             timed.times_ps[:] += _gaussian_ps(rng, site.jitter_ps, timed.times_ps.size)
@@ -76,7 +86,20 @@ class Photons:
             beam = [
                 part.take(rng.random(part.times_ps.size) < self._transmission(part.times_ps)) for part in beam
             ]
-        return Clicks.join([*beam, _unpaired(rng, self._poisson(rng, start_ps, site.dark_per_s))]), rng
+        return Hits.join([*beam, _unpaired(rng, self._poisson(rng, start_ps, site.dark_per_s))]), rng
+
+    def detours_ps(self, pair_ids: Ints) -> Ints:
+        """How much later than by the direct way this site's photon of each of these pairs came."""
+        detours_ps = np.zeros(pair_ids.size, np.int64)
+        if self._routes.are_several:
+            slices, numbers = np.divmod(pair_ids, 1 << _PAIR_NUMBER_BITS)
+            for index in np.unique(slices).tolist():
+                drawn_ps = self._routes.of_pairs(self._pairs(index).times_ps, self._shared(index))
+                detours_ps[slices == index] = drawn_ps[numbers[slices == index]]
+        return detours_ps
+
+    def _shared(self, index: int) -> int:
+        return index + self._epoch_ps // self.slice_ps
 
     def _poisson(self, rng: np.random.Generator, start_ps: int, rate_per_s: float) -> Ints:
         count = rng.poisson(rate_per_s * self.slice_ps / PS_PER_S)
@@ -91,13 +114,14 @@ class Photons:
         past_pulse_ps = (times_ps + self._epoch_ps % pulses.period_ps) % pulses.period_ps
         return times_ps - past_pulse_ps + _gaussian_ps(rng, pulses.width_ps, times_ps.size)
 
-    def _pairs(self, rng: np.random.Generator, index: int) -> Clicks:
+    def _pairs(self, index: int) -> Hits:
         """Both sites make these same draws, and each keeps its own end."""
+        rng = generator(self._seed, Purpose.PAIRS, index=self._shared(index))
         times_ps = self._pulsed(rng, self._poisson(rng, index * self.slice_ps, self._light.pairs_per_s))
         outcome_a, outcome_b = rng.integers(0, DETECTORS, (2, times_ps.size), dtype=np.uint8)
         correlated = (outcome_a >> 1 == outcome_b >> 1) & (rng.random(times_ps.size) < self._light.visibility)
         outcome = outcome_a if self._side == "a" else np.where(correlated, outcome_a, outcome_b)
-        return Clicks(times_ps, outcome + 1, (index << _PAIR_NUMBER_BITS) + np.arange(times_ps.size))
+        return Hits(times_ps, outcome + 1, (index << _PAIR_NUMBER_BITS) + np.arange(times_ps.size))
 
     def _flashes(self, rng: np.random.Generator, start_ps: int) -> Ints:
         if not (beacon := self._light.beacon):
@@ -123,9 +147,15 @@ class Photons:
         return transmission
 
 
-def _unpaired(rng: np.random.Generator, times_ps: Ints) -> Clicks:
+def _rerouted(photons: Hits, detours_ps: Ints) -> Hits:
+    arrive = detours_ps != NO_WAY
+    photons = photons.take(arrive)
+    return photons._replace(times_ps=photons.times_ps + detours_ps[arrive])
+
+
+def _unpaired(rng: np.random.Generator, times_ps: Ints) -> Hits:
     detectors = rng.integers(1, DETECTORS + 1, times_ps.size, dtype=np.uint8)
-    return Clicks(times_ps, detectors, np.full(times_ps.size, UNPAIRED))
+    return Hits(times_ps, detectors, np.full(times_ps.size, UNPAIRED))
 
 
 def _gaussian_ps(rng: np.random.Generator, sigma_ps: int, count: int) -> Ints:

@@ -13,6 +13,11 @@ class Purpose(IntEnum):
     FADING = 2
     WANDER_OUTLINE = 3
     WANDER_DETAIL = 4
+    WHITE_OUTLINE = 5
+    WHITE_DETAIL = 6
+    SOURCE_OF_PAIR = 7
+    PATH_OF_PAIR = 8
+    MARKERS = 9
 
 
 def generator(seed: int, purpose: Purpose, side: Side | None = None, index: int = 0) -> np.random.Generator:

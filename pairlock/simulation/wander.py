@@ -1,9 +1,10 @@
-"""The phase of a clock whose frequency takes a random walk, at any time and in any order.
+"""The phase of a noisy clock, at any time and in any order.
 
-An outline fixes phase and frequency once a leg. The detail of a leg is a free walk, bent by the cubic that
-makes it end on the outline, which is exactly the distribution of a walk with those ends.
+An outline fixes the walk once a leg. The detail of a leg is a free walk, bent so that it ends on the
+outline, which is exactly the distribution of a walk with those ends.
 """
 
+from abc import ABC, abstractmethod
 from functools import lru_cache
 
 import numpy as np
@@ -14,15 +15,14 @@ from pairlock.sync.settings import Side
 
 _LEG_S = 32.0
 _KNOTS_S = np.linspace(0.0, _LEG_S, 8193)
+_WHITE_STEPS = 2**16
 
 
-class Wander:
+class PhaseNoise(ABC):
     def __init__(self, allan_deviation: float, seed: int, side: Side) -> None:
-        # The Allan variance of a walk with diffusion q is q * tau / 3.
-        self._scale = allan_deviation * np.sqrt(3.0)
+        self._allan_deviation = allan_deviation
         self._seed = seed
         self._side: Side = side
-        self._outline: tuple[Floats, Floats] = (np.zeros(1), np.zeros(1))
         self._leg = lru_cache(maxsize=4)(self._draw_leg)
 
     def phase_s(self, t_s: Floats) -> Floats:
@@ -39,8 +39,34 @@ class Wander:
         return phase_s
 
     def _within(self, leg: int, t_s: Floats) -> Floats:
-        phase_s: Floats = np.interp(t_s, _KNOTS_S + leg * _LEG_S, self._leg(leg))
+        at_knots_s = self._leg(leg)
+        phase_s: Floats = np.interp(t_s, _knots_s(at_knots_s.size, leg), at_knots_s)
         return phase_s
+
+    @abstractmethod
+    def _draw_leg(self, leg: int) -> Floats:
+        """The phase at evenly spaced knots, both ends included."""
+
+
+class WhiteFrequencyNoise(PhaseNoise):
+    """The phase itself takes a random walk."""
+
+    _outline: Floats = np.zeros(1)
+
+    def _draw_leg(self, leg: int) -> Floats:
+        if leg + 1 >= self._outline.size:
+            outline_rng = generator(self._seed, Purpose.WHITE_OUTLINE, self._side)
+            self._outline = _brownian(outline_rng, 2 * leg + 16, _LEG_S)
+        first, last = self._outline[leg : leg + 2]
+        detail_rng = generator(self._seed, Purpose.WHITE_DETAIL, self._side, leg)
+        phase = _brownian(detail_rng, _WHITE_STEPS, _LEG_S / _WHITE_STEPS)
+        return self._allan_deviation * (phase + np.linspace(first, last - phase[-1], phase.size))
+
+
+class Wander(PhaseNoise):
+    """The frequency takes a random walk. A cubic bends each leg onto the outline's phase and frequency."""
+
+    _outline: tuple[Floats, Floats] = (np.zeros(1), np.zeros(1))
 
     def _draw_leg(self, leg: int) -> Floats:
         if leg + 1 >= self._outline[0].size:
@@ -54,8 +80,19 @@ class Wander:
         frequency_gap = y1 - (y0 + frequency[-1])
         u = _KNOTS_S / _LEG_S
         bend = u**2 * (phase_gap * (3 - 2 * u) + frequency_gap * _LEG_S * (u - 1))
-        leg_phase_s: Floats = self._scale * (x0 + y0 * _KNOTS_S + phase + bend)
+        # The Allan variance of a walk with diffusion q is q * tau / 3.
+        scale = self._allan_deviation * np.sqrt(3.0)
+        leg_phase_s: Floats = scale * (x0 + y0 * _KNOTS_S + phase + bend)
         return leg_phase_s
+
+
+@lru_cache(maxsize=4)
+def _knots_s(count: int, leg: int) -> Floats:
+    return np.linspace(0.0, _LEG_S, count) + leg * _LEG_S
+
+
+def _brownian(rng: np.random.Generator, steps: int, step_s: float) -> Floats:
+    return np.concatenate(([0.0], np.cumsum(rng.standard_normal(steps)) * step_s**0.5))
 
 
 def _walk(rng: np.random.Generator, steps: int, step_s: float) -> tuple[Floats, Floats]:

@@ -6,6 +6,7 @@ import pytest
 from pairlock.simulation import (
     Clock,
     Experiment,
+    Hum,
     SatellitePass,
     Simulation,
     Site,
@@ -91,3 +92,16 @@ def test_a_step_moves_the_offset_and_the_stream_stays_in_order(jump_ps):
     assert [recording.truth.offset_ps(t_ps) for t_ps in (899 * MS, 901 * MS)] == [0, jump_ps]
     assert np.diff(recording.times_b_ps).min() >= 0
     assert recording.times_b_ps.size == pytest.approx(50_000 * (2 + min(jump_ps, 0) / S), rel=0.02)
+
+
+@pytest.mark.parametrize("tau_s", [0.01, 1, 100])
+def test_white_frequency_noise_averages_down(tau_s):
+    simulation = with_bob(DAY, clock=Clock(white_noise=1e-9))
+    phase_s = simulation.offset_ps(np.arange(300) * round(tau_s * S)) / S
+    allan_deviation = np.sqrt(np.mean(np.diff(phase_s, 2) ** 2) / 2) / tau_s
+    assert allan_deviation == pytest.approx(1e-9 / tau_s**0.5, rel=0.15)
+
+
+def test_hum_is_a_sine_in_phase():
+    simulation = with_bob(clock=Clock(hum=(Hum(amplitude_ps=800),)))
+    assert [simulation.offset_ps(t_ms * MS) for t_ms in (1005, 1010, 1015)] == [800, 0, -800]

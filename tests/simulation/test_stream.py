@@ -1,12 +1,25 @@
+import hashlib
 import itertools
 import subprocess
 import sys
 import tracemalloc
 
+import attrs
 import numpy as np
 import pytest
 
-from pairlock.simulation import Beacon, Clock, Experiment, Light, Pulses, Simulation, Site, simulate
+from pairlock.simulation import (
+    Beacon,
+    Clock,
+    Experiment,
+    Fading,
+    Light,
+    Pulses,
+    SatellitePass,
+    Simulation,
+    Site,
+    simulate,
+)
 
 S, MS, US = 10**12, 10**9, 10**6
 
@@ -72,3 +85,18 @@ def test_memory_does_not_grow_with_the_duration():
 def test_importing_it_is_light():
     code = "import sys, pairlock.simulation; print(*sorted({'scipy', 'trio', 'rich'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
+
+
+def test_a_seed_gives_the_light_that_it_gave_in_the_first_release():
+    fading, satellite = Fading(depth_db=3, time_ps=100 * MS), SatellitePass(closest_at_ps=9 * S)
+    experiment = Experiment(
+        duration_ps=2 * S,
+        light=attrs.evolve(AWKWARD.light, pairs_per_s=3000, visibility=0.9),
+        alice=attrs.evolve(
+            AWKWARD.alice, singles_per_s=8000, dark_per_s=100, jitter_ps=300, resolution_ps=125, fading=fading
+        ),
+        bob=attrs.evolve(AWKWARD.bob, singles_per_s=9000, satellite=satellite),
+    )
+    r = simulate(experiment, 4)
+    columns = (r.times_a_ps, r.times_b_ps, r.detectors_a, r.detectors_b, r.index_a, r.index_b)
+    assert hashlib.sha256(b"".join(map(bytes, columns))).hexdigest().startswith("1febaed48c9eb214")
