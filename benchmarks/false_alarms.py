@@ -14,12 +14,12 @@ import numpy as np
 
 from pairlock.simulation import Beacon, Clock, Experiment, Fading, Light, Pulses, Site, simulate
 from pairlock.sync.search import confirm, joint
-from pairlock.sync.search.clicks import Clicks, Span, Window
-from pairlock.sync.search.corridor import Path
-from pairlock.sync.search.crew import Crew
+from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span
+from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.grid import Grid
 from pairlock.sync.search.outcome import SearchRegion
-from pairlock.sync.search.sharpen import Box, best_ridge, narrowed
+from pairlock.sync.search.ridge import Box, best_ridge, narrowed
+from pairlock.sync.search.threads import SearchThreads
 
 MS = 10**9
 FREQUENCY = 137e-6
@@ -44,11 +44,11 @@ def trial(kind: str, seed: int) -> list[tuple[float, float]]:
     experiment = Experiment(duration_ps=250 * MS, light=Light(pairs_per_s=0, **light), alice=site, bob=bob)
     recorded = simulate(experiment, seed=seed)
     span = Span(0, experiment.duration_ps)
-    window = Window(span, Clicks([recorded.times_a_ps]), Clicks([recorded.times_b_ps]))
+    window = SearchWindow(span, ClickTimes([recorded.times_a_ps]), ClickTimes([recorded.times_b_ps]))
     grid = Grid(
         span, SearchRegion(t_ref_ps=0, offset_ps=0, max_offset_ps=20 * MS, max_frequency=250e-6), 16, 4000
     )
-    highest = max(cell for sweep in joint.sweeps(window, grid, Crew(1)) for cell in sweep.cells).path
+    highest = max(cell for sweep in joint.sweeps(window, grid, SearchThreads(1)) for cell in sweep.cells).path
     starts = [
         (
             highest,

@@ -9,7 +9,7 @@ from pairlock.common.arrays import Ints
 from pairlock.common.units import PS_PER_S
 
 
-class Clicks:
+class ClickTimes:
     """Sorted times held in the buffer's own pieces, so that a long window costs no copy."""
 
     def __init__(self, pieces: list[Ints]) -> None:
@@ -63,12 +63,12 @@ class Span:
 
 
 @attrs.frozen
-class Window:
+class SearchWindow:
     """A's clicks in a span, and all of B's that could belong to them."""
 
     span: Span
-    a: Clicks
-    b: Clicks
+    a: ClickTimes
+    b: ClickTimes
 
     def accidentals(self, length_ps: float, width_ps: float) -> float:
         """How many chance coincidences a window of this width collects in this much data."""

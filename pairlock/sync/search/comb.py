@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.search.clicks import Clicks
-from pairlock.sync.search.corridor import highest_window, near
+from pairlock.sync.search.clicks import ClickTimes
+from pairlock.sync.search.coincidences import highest_window, near
 
 _MAX_FFT = 2**23
 _MARGIN = 14.0  # A line counts when noise would match it about once in e^14 spectra.
@@ -47,7 +47,7 @@ def lowest_period_ps(values_ps: Ints, bin_ps: float) -> float | None:
     return size * bin_ps / float(np.average(line, weights=power[line]))
 
 
-def singles_period_ps(clicks: Clicks) -> float | None:
+def singles_period_ps(clicks: ClickTimes) -> float | None:
     """The period of one side's light: from the gaps between clicks if short, else from their times."""
     times_ps = clicks.between(clicks.first_ps, clicks.first_ps + 2**18 * _LONG_BIN_PS)
     sample_ps = times_ps[: int(3e5 / (1 + 2e-12 * clicks.per_s * _SHORT_REACH_PS))]
@@ -58,7 +58,7 @@ def singles_period_ps(clicks: Clicks) -> float | None:
     )
 
 
-def of_the_light(period_ps: float | None, clicks: Clicks) -> float | None:
+def of_the_light(period_ps: float | None, clicks: ClickTimes) -> float | None:
     """The period, unless it is only the tagger's step: a pump's clicks scatter around its pulses."""
     steps_ps = np.diff(np.unique(np.diff(clicks.earliest(_MAX_EVENTS))))
     steps_ps = steps_ps[steps_ps > 1]  # A step that is no whole number of picoseconds is rounded either way.

@@ -7,10 +7,10 @@ import numpy as np
 
 from pairlock.common.arrays import Ints
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search.clicks import Window
+from pairlock.sync.search.clicks import SearchWindow
+from pairlock.sync.search.coincidences import Coincidences, coincidences, highest_window
 from pairlock.sync.search.comb import comb_lags_ps, lowest_period_ps
-from pairlock.sync.search.corridor import Corridor, corridor, highest_window
-from pairlock.sync.search.sharpen import Ridge
+from pairlock.sync.search.ridge import Ridge
 from pairlock.sync.search.statistics import binomial_tail, largest_excess
 
 MAX_FALSE_ALARM = 1e-9
@@ -28,7 +28,7 @@ class Selection:
     length_ps: int
     trials: float
 
-    def allowance(self, window: Window, ridge: Ridge) -> float:
+    def allowance(self, window: SearchWindow, ridge: Ridge) -> float:
         """The most held-out coincidences that this choice can have put on the ridge with no pairs."""
         log_trials = math.log(self.trials / MAX_FALSE_ALARM)
         excess = largest_excess(window.accidentals(self.length_ps, self.bin_ps), log_trials)
@@ -64,14 +64,14 @@ def guard_ps(ridge: Ridge) -> float:
     return MAX_SPLIT_PS + 3 * ridge.width_ps
 
 
-def reach_ps(window: Window, ridge: Ridge) -> float:
+def reach_ps(window: SearchWindow, ridge: Ridge) -> float:
     """Combs up to this period show beside the ridge. It balances their cost against that of longer ones."""
     return max(6 * guard_ps(ridge), PS_PER_S / math.sqrt(max(window.a.per_s * window.b.per_s, 1.0)))
 
 
-def weigh(window: Window, ridge: Ridge, selection: Selection | None) -> Evidence:
+def weigh(window: SearchWindow, ridge: Ridge, selection: Selection | None) -> Evidence:
     width_ps, guard, reach = ridge.width_ps, guard_ps(ridge), reach_ps(window, ridge)
-    near = corridor(window, ridge.path, ridge.span, reach, holdout=True)
+    near = coincidences(window, ridge.path, ridge.span, reach, holdout=True)
     delays_ps = _one_a_slot(near, width_ps)
     count = int(np.count_nonzero(np.abs(delays_ps) <= width_ps / 2))
     beside_ps = delays_ps[np.abs(delays_ps) > guard]
@@ -109,14 +109,14 @@ def weigh(window: Window, ridge: Ridge, selection: Selection | None) -> Evidence
     )
 
 
-def _tooth(window: Window, ridge: Ridge, lag_ps: float, reach_ps: float) -> tuple[int, float]:
+def _tooth(window: SearchWindow, ridge: Ridge, lag_ps: float, reach_ps: float) -> tuple[int, float]:
     """The highest window near a lag from the ridge: its count, and its own lag."""
-    near = corridor(window, ridge.path.later(lag_ps), ridge.span, reach_ps, holdout=True)
+    near = coincidences(window, ridge.path.later(lag_ps), ridge.span, reach_ps, holdout=True)
     height, shift_ps = highest_window(_one_a_slot(near, ridge.width_ps), ridge.width_ps)
     return height, lag_ps + shift_ps
 
 
-def _one_a_slot(near: Corridor, width_ps: float) -> Ints:
+def _one_a_slot(near: Coincidences, width_ps: float) -> Ints:
     """The delays, thinned until no window gets two from one instant: bursts would break Poisson's law."""
     stride = 4 * math.ceil(near.reach_ps + width_ps)
     slots = (near.t_a_ps - near.span.start_ps) >> _SLOT_BITS

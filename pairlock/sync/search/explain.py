@@ -1,7 +1,7 @@
 """A refusal in the user's terms: what was searched, what would have shown, and what would help."""
 
 from pairlock.common.units import format_duration, format_ratio
-from pairlock.sync.search.clicks import Window
+from pairlock.sync.search.clicks import SearchWindow
 from pairlock.sync.search.outcome import SearchPass, SearchRegion
 from pairlock.sync.search.statistics import feasible_frequency
 from pairlock.sync.settings import Method
@@ -10,7 +10,7 @@ from pairlock.sync.settings import Method
 def explain(
     region: SearchRegion,
     method: Method,
-    window: Window | None,
+    window: SearchWindow | None,
     deepest: SearchPass | None,
     period_ps: float | None,
     too_wide_ps: float | None,

@@ -7,11 +7,11 @@ import numpy as np
 
 from pairlock.common.arrays import Bools
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.clicks import SearchWindow, Span
+from pairlock.sync.search.coincidences import Coincidences, Path, coincidences
 from pairlock.sync.search.confirm import MAX_SPLIT_PS, Evidence
-from pairlock.sync.search.corridor import Corridor, Path, corridor
 from pairlock.sync.search.outcome import Peak
-from pairlock.sync.search.sharpen import MAX_DRIFT_PER_S, affordable_ps, largest_bend_ps
+from pairlock.sync.search.ridge import MAX_DRIFT_PER_S, affordable_ps, largest_bend_ps
 from pairlock.sync.search.statistics import largest_excess
 
 _SEGMENTS = 8
@@ -35,9 +35,11 @@ class Fit:
     """Reduced chi-squared along the span. Well above 1, the clocks wander more than a parabola follows."""
 
 
-def fit_ridge(window: Window, path: Path, span: Span, width_ps: float, period_ps: float | None) -> Fit | None:
+def fit_ridge(
+    window: SearchWindow, path: Path, span: Span, width_ps: float, period_ps: float | None
+) -> Fit | None:
     """Fit a parabola and a Gaussian peak on a flat floor, weighing each coincidence by its odds."""
-    near = corridor(window, path, span, 4 * width_ps, holdout=None)
+    near = coincidences(window, path, span, 4 * width_ps, holdout=None)
     own = ~_repeats(window, path, near, period_ps) if period_ps else np.ones(near.t_a_ps.size, bool)
     x, delays_ps = near.x[own], near.delay_ps[own].astype(np.float64)
     if x.size < 8:
@@ -87,21 +89,21 @@ def fit_ridge(window: Window, path: Path, span: Span, width_ps: float, period_ps
     )
 
 
-def _repeats(window: Window, path: Path, near: Corridor, period_ps: float) -> Bools:
+def _repeats(window: SearchWindow, path: Path, near: Coincidences, period_ps: float) -> Bools:
     """Which coincidences recur a period away. A beacon's do, and its pulse would pull the fit."""
     reach_ps = min(near.reach_ps, period_ps / 2)
     teeth = (path.later(sign * period_ps) for sign in (1, -1))
-    again_ps = [corridor(window, tooth, near.span, reach_ps, holdout=None).t_a_ps for tooth in teeth]
+    again_ps = [coincidences(window, tooth, near.span, reach_ps, holdout=None).t_a_ps for tooth in teeth]
     return np.isin(near.t_a_ps, np.concatenate(again_ps))
 
 
-def whole_peak(window: Window, fit: Fit, evidence: Evidence, period_ps: float | None) -> Fit:
+def whole_peak(window: SearchWindow, fit: Fit, evidence: Evidence, period_ps: float | None) -> Fit:
     """Take in the parts of a split peak that lie apart from the fitted one."""
     tooth_share = min(evidence.rival / evidence.count, 0.99) if evidence.is_comb else 0.0
     span = fit.span.part(fit.span.middle_ps, affordable_ps(window, MAX_SPLIT_PS, 300_000))
     bin_ps = 2 * fit.sigma_ps
     each_way = math.ceil(MAX_SPLIT_PS / bin_ps) + 2
-    delays_ps = corridor(window, fit.path, span, (each_way + 0.5) * bin_ps - 1, holdout=None).delay_ps
+    delays_ps = coincidences(window, fit.path, span, (each_way + 0.5) * bin_ps - 1, holdout=None).delay_ps
     counts = np.bincount(np.rint(delays_ps / bin_ps).astype(np.int64) + each_way, minlength=2 * each_way + 1)
     centres_ps = (np.arange(counts.size) - each_way) * bin_ps
     floor = max(float(np.median(counts)), window.accidentals(span.length_ps, bin_ps))
@@ -122,19 +124,19 @@ def whole_peak(window: Window, fit: Fit, evidence: Evidence, period_ps: float | 
     )
 
 
-def _beyond_comb(window: Window, fit: Fit, period_ps: float) -> float:
+def _beyond_comb(window: SearchWindow, fit: Fit, period_ps: float) -> float:
     """How many coincidences the peak holds beyond the mean of its two neighbouring teeth."""
     reach_ps = min(20 * fit.sigma_ps, period_ps / 2)
     teeth = (fit.path.later(step * period_ps) for step in (-1, 0, 1))
     before, own, after = (
-        corridor(window, tooth, fit.span, reach_ps, holdout=None).t_a_ps.size for tooth in teeth
+        coincidences(window, tooth, fit.span, reach_ps, holdout=None).t_a_ps.size for tooth in teeth
     )
     return max(own - (before + after) / 2, 1.0)
 
 
-def histogram(window: Window, path: Path, span: Span, reach_ps: float) -> Peak:
+def histogram(window: SearchWindow, path: Path, span: Span, reach_ps: float) -> Peak:
     span = span.part(span.middle_ps, affordable_ps(window, reach_ps, 300_000))
-    delays_ps = corridor(window, path, span, reach_ps, holdout=None).delay_ps
+    delays_ps = coincidences(window, path, span, reach_ps, holdout=None).delay_ps
     counts, edges_ps = np.histogram(delays_ps, _PEAK_BINS, (-reach_ps, reach_ps))
     return Peak(
         delay_ps=(edges_ps[1:] + edges_ps[:-1]) / 2,

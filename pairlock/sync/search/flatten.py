@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from pairlock.sync.search.clicks import Clicks
-from pairlock.sync.search.crew import Crew
+from pairlock.sync.search.clicks import ClickTimes
+from pairlock.sync.search.threads import SearchThreads
 
 _CHUNK_BINS = 2**14
 _CHUNKS_AT_ONCE = 8
@@ -27,7 +27,7 @@ class Signal:
 
 
 def flat_signal(
-    clicks: Clicks, origin_ps: int, bin_ps: float, bins: int, sub_bins: int, crew: Crew
+    clicks: ClickTimes, origin_ps: int, bin_ps: float, bins: int, sub_bins: int, threads: SearchThreads
 ) -> Signal:
     """Sample the clicks every `bin_ps` from `origin_ps`.
 
@@ -60,7 +60,7 @@ def flat_signal(
         samples[first_bin : first_bin + batch_bins] = np.rint(signal.clip(-127, 127, out=signal), out=signal)
         return float(np.dot(signal, signal)), (end - begin) / sub_bins
 
-    energy, covered_bins = np.sum(crew.map(fill, range(0, bins, batch_bins)), axis=0)
+    energy, covered_bins = np.sum(threads.map(fill, range(0, bins, batch_bins)), axis=0)
     return Signal(samples[:bins], math.sqrt(energy / max(covered_bins, 1)))
 
 

@@ -7,14 +7,13 @@ import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import confirm
-from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.clicks import SearchWindow, Span
+from pairlock.sync.search.coincidences import Path, coincidences, highest_window
 from pairlock.sync.search.comb import of_the_light
 from pairlock.sync.search.confirm import MAX_FALSE_ALARM, Evidence, Selection
-from pairlock.sync.search.corridor import Path, corridor, highest_window
-from pairlock.sync.search.crew import Crew
 from pairlock.sync.search.fit import Fit, fit_ridge, histogram, whole_peak
 from pairlock.sync.search.outcome import Lock, Peak
-from pairlock.sync.search.sharpen import (
+from pairlock.sync.search.ridge import (
     MAX_DRIFT_PER_S,
     Box,
     Ridge,
@@ -24,6 +23,7 @@ from pairlock.sync.search.sharpen import (
     narrowed,
     respanned,
 )
+from pairlock.sync.search.threads import SearchThreads
 from pairlock.sync.states import State
 
 _GLANCE_PAIRS = 120
@@ -68,7 +68,7 @@ class Candidate:
 class Inquiry:
     """Follows up the candidates of one ladder, and remembers what a refusal will have to tell."""
 
-    crew: Crew
+    threads: SearchThreads
     stages: list[tuple[State, str]] = attrs.Factory(list)
     confirmations: int = 0
     """Tests made so far. Each is one more chance of a false alarm."""
@@ -77,21 +77,21 @@ class Inquiry:
     too_wide_ps: float | None = None
     rejected: Peak | None = None
 
-    def glance(self, window: Window, candidate: Candidate) -> Ridge | None:
+    def glance(self, window: SearchWindow, candidate: Candidate) -> Ridge | None:
         """One cheap look: a true peak grows as its bins shrink, so a short stretch of fine bins shows it."""
         return self._look(window, candidate, next(self._places(window, candidate)))
 
-    def scrutinize(self, window: Window, candidate: Candidate) -> Ridge | None:
+    def scrutinize(self, window: SearchWindow, candidate: Candidate) -> Ridge | None:
         """Look in several places and ever longer, for light that comes and goes, or a wide peak."""
         ridges = (self._look(window, candidate, span) for span in self._places(window, candidate))
         return next(filter(None, ridges), None)
 
-    def _look(self, window: Window, candidate: Candidate, span: Span) -> Ridge | None:
-        self.crew.checkpoint()
+    def _look(self, window: SearchWindow, candidate: Candidate, span: Span) -> Ridge | None:
+        self.threads.checkpoint()
         ridge = best_ridge(window, candidate.path, span, candidate.box(span))
         return ridge if ridge.stands_out else None
 
-    def _places(self, window: Window, candidate: Candidate) -> Iterator[Span]:
+    def _places(self, window: SearchWindow, candidate: Candidate) -> Iterator[Span]:
         whole = window.span
         longest_ps = min(whole.length_ps, affordable_ps(window, candidate.box(whole).reach_ps))
         # Enough pairs to show, and to show above the accidentals if the peak is 20 ns wide.
@@ -108,12 +108,12 @@ class Inquiry:
                 return
             length_ps = min(4 * length_ps, longest_ps)
 
-    def pursue(self, window: Window, candidate: Candidate, ridge: Ridge) -> Lock | None:
+    def pursue(self, window: SearchWindow, candidate: Candidate, ridge: Ridge) -> Lock | None:
         """Extend a ridge until the held-out clicks confirm it, or until it fades."""
         grown: Ridge | None = narrowed(window, ridge)
         evidence = None
         while grown and grown.width_ps <= _MAX_WIDTH_PS:
-            self.crew.checkpoint()
+            self.threads.checkpoint()
             ridge = self._highest_tooth(window, candidate, grown) if evidence and evidence.is_comb else grown
             tested = ridge.span.part(
                 ridge.span.middle_ps, affordable_ps(window, confirm.reach_ps(window, ridge))
@@ -134,16 +134,16 @@ class Inquiry:
     def enter(self, state: State, reason: str) -> None:
         self.stages.append((state, reason))
 
-    def _highest_tooth(self, window: Window, candidate: Candidate, ridge: Ridge) -> Ridge:
+    def _highest_tooth(self, window: SearchWindow, candidate: Candidate, ridge: Ridge) -> Ridge:
         reach_ps = candidate.box(ridge.span).shift_ps
         if ridge.span.length_ps > affordable_ps(window, reach_ps):
             return ridge
-        delays_ps = corridor(window, ridge.path, ridge.span, reach_ps, holdout=False).delay_ps
+        delays_ps = coincidences(window, ridge.path, ridge.span, reach_ps, holdout=False).delay_ps
         height, shift_ps = highest_window(delays_ps, ridge.width_ps)
         own = highest_window(delays_ps[abs(delays_ps) < 2 * ridge.width_ps], ridge.width_ps)[0]
         return attrs.evolve(ridge, path=ridge.path.moved(ridge.span, shift_ps)) if height > own else ridge
 
-    def _note_rejection(self, window: Window, ridge: Ridge, evidence: Evidence) -> None:
+    def _note_rejection(self, window: SearchWindow, ridge: Ridge, evidence: Evidence) -> None:
         if ridge.width_ps > _MAX_SIGMA_PS and evidence.is_comb:
             return  # The flank of a broad hump is no tooth.
         if evidence.is_comb or not self.period_ps:
@@ -152,7 +152,7 @@ class Inquiry:
         self.teeth_rejected += evidence.is_comb
         self.period_ps = of_the_light(evidence.period_ps, window.a) or self.period_ps
 
-    def _lock(self, window: Window, confirmed: Ridge, evidence: Evidence) -> Lock | None:
+    def _lock(self, window: SearchWindow, confirmed: Ridge, evidence: Evidence) -> Lock | None:
         ridge, survey = _extended(window, confirmed), evidence
         if ridge is not confirmed:
             # A slow beacon shows only in more data than the confirmation needed.
@@ -189,7 +189,7 @@ class Inquiry:
         )
 
 
-def _extended(window: Window, ridge: Ridge) -> Ridge:
+def _extended(window: SearchWindow, ridge: Ridge) -> Ridge:
     few, plenty = _FIT_PAIRS
     while 2 * ridge.pairs < (plenty if ridge.span.length_ps < _FIT_PS else few):
         grown = _grown(window, ridge)
@@ -200,7 +200,7 @@ def _extended(window: Window, ridge: Ridge) -> Ridge:
     return ridge
 
 
-def _final_fit(window: Window, ridge: Ridge, period_ps: float | None) -> Fit | None:
+def _final_fit(window: SearchWindow, ridge: Ridge, period_ps: float | None) -> Fit | None:
     """Fit as much of the ridge as is lit, and as one parabola follows."""
     fit = fit_ridge(window, ridge.path, ridge.span, ridge.width_ps, period_ps)
     if fit and fit.lit != fit.span:
@@ -216,7 +216,7 @@ def _final_fit(window: Window, ridge: Ridge, period_ps: float | None) -> Fit | N
     return None
 
 
-def _grown(window: Window, ridge: Ridge) -> Ridge | None:
+def _grown(window: SearchWindow, ridge: Ridge) -> Ridge | None:
     span = window.span.part(ridge.span.middle_ps, _GROWTH * ridge.span.length_ps)
     return respanned(window, ridge, span) if span.length_ps > ridge.span.length_ps else None
 

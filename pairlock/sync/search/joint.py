@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
 from pairlock.sync.search import tree
-from pairlock.sync.search.clicks import Window
-from pairlock.sync.search.corridor import Path
-from pairlock.sync.search.crew import Crew
+from pairlock.sync.search.clicks import SearchWindow
+from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.flatten import Signal, flat_signal
 from pairlock.sync.search.grid import FAST_FFT_SIZES, Grid
+from pairlock.sync.search.threads import SearchThreads
 
 EFFICIENCY = 0.8
 """The share of the ideal significance that a cell keeps, on average. A test holds the code to it."""
@@ -47,7 +47,7 @@ class Sweep:
     """Distinct peaks, highest first."""
 
 
-def sweeps(window: Window, grid: Grid, crew: Crew) -> Iterator[Sweep]:
+def sweeps(window: SearchWindow, grid: Grid, threads: SearchThreads) -> Iterator[Sweep]:
     """Search the region in parts of bounded time and memory, from its centre outwards."""
     span, region, bin_ps = grid.span, grid.region, grid.bin_ps
     margin = tree.margin_bins(grid.rows)
@@ -66,16 +66,16 @@ def sweeps(window: Window, grid: Grid, crew: Crew) -> Iterator[Sweep]:
     )
 
     sub_bins = 4 if grid.lags > 4 * grid.row_bins else 2  # Finer where it is a small part of the work.
-    b = flat_signal(window.b, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, crew)
+    b = flat_signal(window.b, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, threads)
     bands = grid.band_frequencies
     for band, frequency in enumerate(bands):
         a_bin_ps = bin_ps / (1 + frequency)
         a_origin_ps = span.middle_ps - round(grid.bins / 2 * a_bin_ps)
-        a = flat_signal(window.a, a_origin_ps, a_bin_ps, grid.bins, sub_bins, crew)
+        a = flat_signal(window.a, a_origin_ps, a_bin_ps, grid.bins, sub_bins, threads)
         if not a.rms * b.rms:
             return
         for part, start in enumerate(starts, 1):
-            peaks = _highest_lines(_correlate_rows(a, b, grid, start, part_lags + margin, crew), crew)
+            peaks = _highest_lines(_correlate_rows(a, b, grid, start, part_lags + margin, threads), threads)
             cells = []
             for significance, lag, slope in peaks:
                 offset_ps = centre.offset_ps + round((start + lag - zero_lag) * bin_ps)
@@ -86,7 +86,7 @@ def sweeps(window: Window, grid: Grid, crew: Crew) -> Iterator[Sweep]:
 
 
 def _correlate_rows(
-    a: Signal, b: Signal, grid: Grid, first_lag: int, lags: int, crew: Crew
+    a: Signal, b: Signal, grid: Grid, first_lag: int, lags: int, threads: SearchThreads
 ) -> NDArray[np.int8]:
     """rows[k, lag] by overlap-save. B's blocks start a row apart, so that rows share their transforms."""
     row_bins = grid.row_bins
@@ -123,14 +123,14 @@ def _correlate_rows(
             valid = correlation[:, : target.shape[1]]
             target[:] = np.rint(valid.clip(-127, 127, out=valid), out=valid)
 
-    batch_rows = min(max(4, _FFT_BATCH_SAMPLES // size), math.ceil(grid.rows / crew.threads))
-    crew.map(
+    batch_rows = min(max(4, _FFT_BATCH_SAMPLES // size), math.ceil(grid.rows / threads.count))
+    threads.map(
         fill, (range(grid.rows)[first : first + batch_rows] for first in range(0, grid.rows, batch_rows))
     )
     return rows
 
 
-def _highest_lines(rows: NDArray[np.int8], crew: Crew) -> list[tuple[float, float, float]]:
+def _highest_lines(rows: NDArray[np.int8], threads: SearchThreads) -> list[tuple[float, float, float]]:
     """(significance, lag at the middle row, slope in bins a row) of the distinct peaks, highest first."""
     count, lags = rows.shape
     margin = tree.margin_bins(count)
@@ -142,7 +142,7 @@ def _highest_lines(rows: NDArray[np.int8], crew: Crew) -> list[tuple[float, floa
         adder, peaks = tree.Tree(count, tile_lags + margin), []
         heights, samples = np.empty(2 * count, np.int16), np.empty(2 * count, np.int64)
         for first_lag in first_lags:
-            crew.checkpoint()
+            threads.checkpoint()
             for first, sums in adder.line_sums(rows[:, first_lag : first_lag + tile_lags + margin]):
                 best = samples[first : first + len(sums)] = sums.argmax(axis=1)
                 heights[first : first + len(sums)] = sums[np.arange(len(sums)), best]
@@ -152,7 +152,9 @@ def _highest_lines(rows: NDArray[np.int8], crew: Crew) -> list[tuple[float, floa
         return peaks
 
     first_lags = [min(tile * tile_lags, lags - margin - tile_lags) for tile in range(tiles)]
-    found = crew.map(search, (first_lags[turn :: crew.threads] for turn in range(min(crew.threads, tiles))))
+    found = threads.map(
+        search, (first_lags[turn :: threads.count] for turn in range(min(threads.count, tiles)))
+    )
     return sorted((peak for peaks in found for peak in peaks), reverse=True)
 
 

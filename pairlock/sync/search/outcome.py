@@ -29,6 +29,26 @@ class Peak:
 
 
 @attrs.frozen(kw_only=True)
+class LinkPeak:
+    """One of the delays at which a link's pairs arrive."""
+
+    delay_ps: int
+    """From the lock's `offset_ps`, in B's clock."""
+    pairs_per_s: float
+    fwhm_ps: float
+
+
+@attrs.frozen(kw_only=True)
+class TwoWay:
+    """What a source at each site tells: the midpoint of the two peaks, and half their distance."""
+
+    clock_offset_ps: int
+    sigma_clock_offset_ps: float
+    path_delay_ps: float
+    sigma_path_delay_ps: float
+
+
+@attrs.frozen(kw_only=True)
 class Lock:
     """A confirmed clock relation: t_b = t_a + offset_ps + frequency * (t_a - t_ref_ps) near t_ref_ps."""
 
@@ -51,6 +71,10 @@ class Lock:
     period_ps: float | None = None
     """The period of a pulsed pump or a beacon, if the peak was one tooth of a comb."""
     peak: Peak = attrs.field(eq=False, repr=False)
+    peaks: tuple[LinkPeak, ...] = ()
+    """Every peak of the link, by rising delay."""
+    warnings: tuple[str, ...] = ()
+    two_way: TwoWay | None = None
     locked: Literal[True] = attrs.field(default=True, init=False, repr=False)
 
 
@@ -79,3 +103,8 @@ class SearchPass:
     """Of the highest cell so far, in standard deviations."""
     noise_significance: float
     """What the highest cell would be with no pairs."""
+    offset_ps: int | None = None
+    """The centre of the offsets that were searched."""
+    max_offset_ps: int | None = None
+    max_frequency: float | None = None
+    """How far either way the pass went."""

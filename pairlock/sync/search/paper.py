@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.search.clicks import Span, Window
-from pairlock.sync.search.corridor import Corridor, Path, corridor
+from pairlock.sync.search.clicks import SearchWindow, Span
+from pairlock.sync.search.coincidences import Coincidences, Path, coincidences
 from pairlock.sync.search.statistics import PAPER_THRESHOLD, poisson_tail, wrong_peak_probability
 
 MAX_BINS = 2**19
@@ -84,7 +84,7 @@ def combine(coarse_ps: float, fine_ps: float, period_ps: float) -> int:
 
 
 def offset_in(
-    window: Window, path: Path, span: Span, reach_ps: float, bin_ps: float, bins: int
+    window: SearchWindow, path: Path, span: Span, reach_ps: float, bin_ps: float, bins: int
 ) -> CorrelationPeak:
     """Correlate one span of A, corrected by `path`, with B. The peak is what `path` is off by."""
     a_ps = path.to_b(window.a.between(span.start_ps, span.stop_ps))
@@ -108,7 +108,7 @@ def through(path: Path, first: Span, early: CorrelationPeak, second: Span, late:
 
 
 def iterate(
-    window: Window, path: Path, first: Span, second: Span, peak: CorrelationPeak
+    window: SearchWindow, path: Path, first: Span, second: Span, peak: CorrelationPeak
 ) -> tuple[Path, float]:
     """The appendix: correct, narrow the bins, repeat until they are sparse. Returns the last bin too."""
     sparse_ps = 0.1e12 / max(window.a.per_s, window.b.per_s)
@@ -132,7 +132,7 @@ def iterate(
     return path, bin_ps
 
 
-def cleaned(candidates: Corridor, tolerance_ps: float) -> Corridor:
+def cleaned(candidates: Coincidences, tolerance_ps: float) -> Coincidences:
     """Keep the coincidences whose delay agrees with a neighbour's: accidentals seldom do."""
     order = np.argsort(candidates.t_a_ps, kind="stable")
     agrees = np.abs(np.diff(candidates.delay_ps[order])) <= tolerance_ps
@@ -140,9 +140,9 @@ def cleaned(candidates: Corridor, tolerance_ps: float) -> Corridor:
     return attrs.evolve(candidates, t_a_ps=candidates.t_a_ps[kept], delay_ps=candidates.delay_ps[kept])
 
 
-def sparse_fit(window: Window, path: Path, span: Span, bin_ps: float) -> tuple[Path, float] | None:
+def sparse_fit(window: SearchWindow, path: Path, span: Span, bin_ps: float) -> tuple[Path, float] | None:
     """Pair single clicks, clean the list and fit a line. Returns the scatter about it too."""
-    near = cleaned(corridor(window, path, span, 1.5 * bin_ps, holdout=False), bin_ps / 64)
+    near = cleaned(coincidences(window, path, span, 1.5 * bin_ps, holdout=False), bin_ps / 64)
     x, delays_ps = near.x, near.delay_ps
     kept = np.ones(x.size, bool)
     # A few accidentals survive the cleaning, so the worst fifth of the points is shed until half is left.

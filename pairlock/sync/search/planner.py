@@ -9,14 +9,15 @@ import attrs
 
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
-from pairlock.sync.search.clicks import Window
+from pairlock.sync.search.candidate import Candidate
+from pairlock.sync.search.clicks import SearchWindow
+from pairlock.sync.search.coarse_offset import Steps, joint_rung, nearby_rung, paper_rung, useful_grids
 from pairlock.sync.search.comb import singles_period_ps
-from pairlock.sync.search.crew import Crew, SearchCancelled
 from pairlock.sync.search.explain import explain
 from pairlock.sync.search.inquiry import Inquiry
 from pairlock.sync.search.outcome import Lock, Refusal, SearchPass, SearchRegion
-from pairlock.sync.search.rungs import Steps, joint_rung, nearby_rung, paper_rung, useful_grids
 from pairlock.sync.search.schedule import TICK_PS, Schedule, Slot, moved_to
+from pairlock.sync.search.threads import SearchCancelled, SearchThreads
 from pairlock.sync.settings import Method, Side
 from pairlock.sync.states import State
 
@@ -38,9 +39,10 @@ class Attempt:
         self.stages: list[tuple[State, str]] = []
         self.rung: SearchPass | None = None
         self.lock: Lock | None = None
+        self.cost_s = 0.05
 
     def run(self, cancelled: Callable[[], bool]) -> None:
-        self._inquiry.stages, self._inquiry.crew.cancelled = self.stages, cancelled
+        self._inquiry.stages, self._inquiry.threads.cancelled = self.stages, cancelled
         try:
             self.rung = next(self.steps)
         except StopIteration as end:
@@ -65,17 +67,22 @@ class Planner:
         span_ps: int,
         start_ps: int | None = None,
         likely: Callable[[int], SearchRegion] | None = None,
+        narrowed: Callable[[int, int], SearchRegion | None] | None = None,
+        effort: float = 1.0,
+        live: bool = False,
+        chances: int = 1,
     ) -> None:
+        self.effort, self.live, self.chances = effort, live, chances
         self._region, self._method, self._likely = region, method, likely
         self._is_relock = start_ps is not None and likely is not None
         self._longest_ps = max(span_ps // 2, int(0.9 * span_ps) - 4 * region.max_offset_ps)
         self._schedule = Schedule(self._whole_region, self._longest_ps, start_ps)
-        self._inquiry = Inquiry(Crew(threads))
+        self._inquiry = Inquiry(SearchThreads(threads))
         self._due: deque[Steps] = deque()
         self._deep: deque[Steps] = deque()
         """Long searches, which give way to every window that falls due."""
         self._kept_ps: Callable[[], int | None] = lambda: None
-        self._sample: Window | None = None
+        self._sample: SearchWindow | None = None
         self._deepest: SearchPass | None = None
         self.rung: SearchPass | None = None
 
@@ -108,6 +115,21 @@ class Planner:
             self._likely = partial(_predicted, lock)
             return None
         return lock
+
+    @property
+    def latest(self) -> SearchPass | None:
+        return self.rung
+
+    @property
+    def deepest(self) -> SearchPass | None:
+        return self._deepest
+
+    def candidate_from(self, attempt: Attempt) -> Candidate | None:
+        lock = self.conclude(attempt)
+        return Candidate("a peak stands out", lock) if lock else None
+
+    def accepts(self, lock: Lock) -> bool:
+        return True
 
     def refusal(self) -> Refusal:
         sample, deepest, period_ps = self._sample, self._deepest, self._inquiry.period_ps

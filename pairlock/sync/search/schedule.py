@@ -12,7 +12,7 @@ import attrs
 
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
-from pairlock.sync.search.clicks import Clicks, Span, Window
+from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span
 from pairlock.sync.search.outcome import SearchRegion
 from pairlock.sync.settings import Side
 
@@ -24,7 +24,7 @@ _FEWEST_CLICKS = 16
 class Slot:
     """A window that is due."""
 
-    window: Window
+    window: SearchWindow
     is_first: bool = False
     is_longest_yet: bool = False
     is_last: bool = False
@@ -137,15 +137,15 @@ class Schedule:
             ends_ps.append(b.complete_ps - region.offset_ps + region.max_offset_ps)
         return min(ends_ps)
 
-    def _window(self, span: Span, a: EventBuffer, b: EventBuffer, b_stop_ps: int) -> Window | None:
+    def _window(self, span: Span, a: EventBuffer, b: EventBuffer, b_stop_ps: int) -> SearchWindow | None:
         early = self._region_at(span.start_ps)
         b_start_ps = span.start_ps + early.offset_ps - early.max_offset_ps
         a_clicks, b_clicks = (
-            Clicks(a.pieces(span.start_ps, span.stop_ps)),
-            Clicks(b.pieces(b_start_ps, b_stop_ps)),
+            ClickTimes(a.pieces(span.start_ps, span.stop_ps)),
+            ClickTimes(b.pieces(b_start_ps, b_stop_ps)),
         )
         return (
-            Window(span, a_clicks, b_clicks)
+            SearchWindow(span, a_clicks, b_clicks)
             if min(a_clicks.count, b_clicks.count) >= _FEWEST_CLICKS
             else None
         )

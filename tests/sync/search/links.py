@@ -4,7 +4,7 @@ import attrs
 
 from pairlock import find
 from pairlock.simulation import Clock, Experiment, Light, Site, simulate
-from pairlock.sync.search.clicks import Clicks, Span, Window
+from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span
 
 MS = 10**9
 SECOND = 10**12
@@ -30,7 +30,7 @@ def find_on(recorded, **limits):
 
 def window_of(recorded):
     a_ps, b_ps = recorded.times_a_ps, recorded.times_b_ps
-    return Window(Span(int(a_ps[0]), int(a_ps[-1]) + 1), Clicks([a_ps]), Clicks([b_ps]))
+    return SearchWindow(Span(int(a_ps[0]), int(a_ps[-1]) + 1), ClickTimes([a_ps]), ClickTimes([b_ps]))
 
 
 def assert_right(lock, recorded, offset_ps=500, frequency=1e-8):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from pairlock.sync.search import joint, tree
-from pairlock.sync.search.crew import Crew, SearchCancelled
 from pairlock.sync.search.grid import Grid, grids
 from pairlock.sync.search.outcome import SearchRegion
 from pairlock.sync.search.statistics import significance_needed
+from pairlock.sync.search.threads import SearchCancelled, SearchThreads
 from tests.sync.search.links import MS, link, window_of
 
 REGION = SearchRegion(t_ref_ps=0, offset_ps=0, max_offset_ps=30 * MS, max_frequency=250e-6)
@@ -13,7 +13,8 @@ REGION = SearchRegion(t_ref_ps=0, offset_ps=0, max_offset_ps=30 * MS, max_freque
 
 def cells(window, grid, threads=1):
     return sorted(
-        (cell for sweep in joint.sweeps(window, grid, Crew(threads)) for cell in sweep.cells), reverse=True
+        (cell for sweep in joint.sweeps(window, grid, SearchThreads(threads)) for cell in sweep.cells),
+        reverse=True,
     )
 
 
@@ -68,7 +69,7 @@ def test_grids_get_finer_and_cover_the_whole_frequency_range():
 
 
 def test_a_search_stops_when_it_is_cancelled():
-    window, crew = window_of(link(0.3, 0)), Crew(2)
-    crew.cancelled = lambda: True
+    window, threads = window_of(link(0.3, 0)), SearchThreads(2)
+    threads.cancelled = lambda: True
     with pytest.raises(SearchCancelled):
-        next(joint.sweeps(window, Grid(window.span, REGION, 16, 4000), crew))
+        next(joint.sweeps(window, Grid(window.span, REGION, 16, 4000), threads))

@@ -4,9 +4,9 @@ import pytest
 from pairlock import find
 from pairlock.simulation import Beacon, Fading, Pulses
 from pairlock.sync.search import confirm
-from pairlock.sync.search.clicks import Clicks, Span, Window
-from pairlock.sync.search.corridor import Path, held_out
-from pairlock.sync.search.sharpen import Box, Ridge, best_ridge
+from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span
+from pairlock.sync.search.coincidences import Path, held_out
+from pairlock.sync.search.ridge import Box, Ridge, best_ridge
 from tests.sync.search.links import MS, SECOND, find_on, link, window_of
 
 SMALL = {"offset_ps": -22 * MS, "max_offset_ps": 3 * MS}
@@ -74,7 +74,7 @@ def test_no_tooth_of_a_slow_beacon_is_confirmed_even_if_its_period_wanders(wande
         np.sort(np.concatenate([poisson_ps(rng, 20e3, 2), pulses_ps + rng.integers(-400, 400, 2000)]))
         for _ in "ab"
     ]
-    window = Window(Span(0, 2 * SECOND), *(Clicks([times]) for times in sides))
+    window = SearchWindow(Span(0, 2 * SECOND), *(ClickTimes([times]) for times in sides))
     evidence = confirm.weigh(window, Ridge(Path(0, teeth_away * MS), window.span, 4000, 0, 0, 0), None)
     assert evidence.against_background < 1e-100
     assert evidence.probability > 0.01 and evidence.period_ps == pytest.approx(MS, rel=1e-4)

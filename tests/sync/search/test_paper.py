@@ -3,7 +3,7 @@ import pytest
 
 from pairlock.sync.search import paper
 from pairlock.sync.search.clicks import Span
-from pairlock.sync.search.corridor import Path, corridor
+from pairlock.sync.search.coincidences import Path, coincidences
 from tests.sync.search.links import MS, SECOND, assert_right, find_on, link, window_of
 
 
@@ -60,7 +60,7 @@ def test_the_iteration_and_the_sparse_fit_each_gain_precision():
 def test_cleaning_drops_the_accidentals():
     recorded = link(0.3, 15e3, singles=77e3)
     window = window_of(recorded)
-    near = corridor(window, true_path(recorded, 0), Span(0, SECOND // 3), 500_000, holdout=None)
+    near = coincidences(window, true_path(recorded, 0), Span(0, SECOND // 3), 500_000, holdout=None)
     kept = paper.cleaned(near, 4000)
     assert np.mean(abs(near.delay_ps) > 5000) > 0.2
     assert np.mean(abs(kept.delay_ps) > 5000) < 0.01 and kept.delay_ps.size > 3000

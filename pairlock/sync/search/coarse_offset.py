@@ -8,13 +8,13 @@ import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration, format_ratio
 from pairlock.sync.search import joint, paper
-from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.clicks import SearchWindow, Span
+from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.confirm import Selection
-from pairlock.sync.search.corridor import Path
 from pairlock.sync.search.grid import Grid, grids
 from pairlock.sync.search.inquiry import Candidate, Inquiry, describe
 from pairlock.sync.search.outcome import Lock, SearchPass, SearchRegion
-from pairlock.sync.search.sharpen import MAX_DRIFT_PER_S, Ridge, affordable_ps
+from pairlock.sync.search.ridge import MAX_DRIFT_PER_S, Ridge, affordable_ps
 from pairlock.sync.search.statistics import PAPER_THRESHOLD, bins_needed, pairs_needed, significance_needed
 from pairlock.sync.states import State
 
@@ -32,12 +32,12 @@ def _centre(region: SearchRegion, span: Span) -> Path:
     return Path(region.t_ref_ps, region.offset_ps, region.frequency).at(span.middle_ps)
 
 
-def _weakest(window: Window, significance: float, bins: float) -> float:
+def _weakest(window: SearchWindow, significance: float, bins: float) -> float:
     by_noise = pairs_needed(significance + _NINE_IN_TEN, bins, window.a.per_s, window.b.per_s)
     return max(by_noise, _FEWEST_PAIRS / window.span.length_s)
 
 
-def _settle(inquiry: Inquiry, window: Window, candidate: Candidate, ridge: Ridge | None) -> Lock | None:
+def _settle(inquiry: Inquiry, window: SearchWindow, candidate: Candidate, ridge: Ridge | None) -> Lock | None:
     """The last stage of a search that has announced itself."""
     if ridge is None:
         inquiry.enter(State.COARSE_OFFSET, "the peak did not sharpen in finer bins")
@@ -54,7 +54,7 @@ def _announce(inquiry: Inquiry, path: Path, found: str) -> None:
     inquiry.enter(State.REFINE, f"it moves by {format_ratio(path.frequency, 5)} along the data")
 
 
-def paper_rung(inquiry: Inquiry, window: Window, region: SearchRegion) -> Steps:
+def paper_rung(inquiry: Inquiry, window: SearchWindow, region: SearchRegion) -> Steps:
     """One correlation over the whole offset range, and the paper's steps from there."""
     whole = window.span
     first, second = (whole.part(end_ps, whole.length_ps / 4) for end_ps in (whole.start_ps, whole.stop_ps))
@@ -79,7 +79,7 @@ def paper_rung(inquiry: Inquiry, window: Window, region: SearchRegion) -> Steps:
 
 def _paper_steps(
     inquiry: Inquiry,
-    window: Window,
+    window: SearchWindow,
     region: SearchRegion,
     first: Span,
     second: Span,
@@ -97,7 +97,7 @@ def _paper_steps(
     path = paper.through(path, first, attrs.evolve(early, offset_ps=0), second, late)
     inquiry.enter(State.REFINE, f"two windows give a frequency of {format_ratio(path.frequency, 5)}")
     path, bin_ps = paper.iterate(window, path, first, second, max(early, late, key=lambda peak: peak.bin_ps))
-    inquiry.crew.checkpoint()
+    inquiry.threads.checkpoint()
 
     whole = window.span
     pairs_per_s = pairs_needed(
@@ -115,7 +115,7 @@ def _paper_steps(
     return _settle(inquiry, window, rough, ridge or inquiry.scrutinize(window, rough))
 
 
-def useful_grids(window: Window, region: SearchRegion) -> Iterator[Grid]:
+def useful_grids(window: SearchWindow, region: SearchRegion) -> Iterator[Grid]:
     """Ever finer grids, until one shows plainly the fewest pairs that could be confirmed."""
     enough_bins = 2 * bins_needed(_FEWEST_PAIRS / window.span.length_s, window.a.per_s, window.b.per_s)
     for grid in grids(window.span, region):
@@ -124,7 +124,7 @@ def useful_grids(window: Window, region: SearchRegion) -> Iterator[Grid]:
             return
 
 
-def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
+def joint_rung(inquiry: Inquiry, window: SearchWindow, grid: Grid) -> Steps:
     """Every offset at every frequency, with the highest cells followed up."""
     glances = max(3.0, grid.cost_s * _GLANCES_PER_S)
     threshold = significance_needed(glances / grid.cells)
@@ -138,7 +138,7 @@ def joint_rung(inquiry: Inquiry, window: Window, grid: Grid) -> Steps:
         noise_significance=significance_needed(1 / grid.cells),
     )
     follow_up = _FollowUp(inquiry, window, grid, rung.noise_significance + _PLAIN_MARGIN)
-    for sweep in joint.sweeps(window, grid, inquiry.crew):
+    for sweep in joint.sweeps(window, grid, inquiry.threads):
         if lock := follow_up.of(sweep.cells[: math.ceil(glances * (sweep.share_done - rung.share_done))]):
             return lock
         highest = max(rung.best_significance, sweep.cells[0].significance)
@@ -152,7 +152,7 @@ class _FollowUp:
     """Takes the highest cells of one joint search to finer bins."""
 
     inquiry: Inquiry
-    window: Window
+    window: SearchWindow
     grid: Grid
     plain_significance: float
     """From here on, a cell is too high to be noise."""
@@ -168,7 +168,7 @@ class _FollowUp:
                 if lock := _settle(inquiry, window, wide, inquiry.scrutinize(window, wide)):
                     return lock
         cells = [cell for cell in cells if cell.significance > self.highest_tooth]
-        ridges = inquiry.crew.map(lambda cell: inquiry.glance(window, self._candidate(cell)), cells)
+        ridges = inquiry.threads.map(lambda cell: inquiry.glance(window, self._candidate(cell)), cells)
         sharp = [(cell, ridge) for cell, ridge in zip(cells, ridges, strict=True) if ridge]
         for cell, ridge in sorted(sharp, key=lambda found: -found[1].surprise)[:_PURSUITS]:
             with self._noting_teeth(cell):
@@ -201,7 +201,7 @@ class _FollowUp:
         )
 
 
-def nearby_rung(inquiry: Inquiry, window: Window, region: SearchRegion) -> Steps:
+def nearby_rung(inquiry: Inquiry, window: SearchWindow, region: SearchRegion) -> Steps:
     """Single coincidences around a prediction: the most sensitive search, where the region is small."""
     span = window.span
     reach_ps = max(region.max_offset_ps, _MIN_REACH_PS)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search.clicks import Span, Window
-from pairlock.sync.search.corridor import Path, corridor
+from pairlock.sync.search.clicks import SearchWindow, Span
+from pairlock.sync.search.coincidences import Path, coincidences
 from pairlock.sync.search.statistics import surprise
 
 MAX_DRIFT_PER_S = 2e-6
@@ -56,14 +56,14 @@ def largest_bend_ps(span: Span, drift_per_s: float = MAX_DRIFT_PER_S) -> float:
     return drift_per_s * span.length_s**2 / 8 * PS_PER_S
 
 
-def affordable_ps(window: Window, reach_ps: float, coincidences: float = MAX_COINCIDENCES) -> float:
+def affordable_ps(window: SearchWindow, reach_ps: float, coincidences: float = MAX_COINCIDENCES) -> float:
     """The longest span over which half of A's clicks give no more than these coincidences."""
     return coincidences / max(window.accidentals(1, reach_ps), 1e-30)
 
 
-def best_ridge(window: Window, path: Path, span: Span, box: Box) -> Ridge:
+def best_ridge(window: SearchWindow, path: Path, span: Span, box: Box) -> Ridge:
     """Try every parabola in the box at every width, on as fine a grid as is cheap."""
-    near = corridor(window, path, span, box.reach_ps, holdout=False)
+    near = coincidences(window, path, span, box.reach_ps, holdout=False)
     bin_ps = _bin_ps(box)
     tilts, bends, slices = _steps(box, bin_ps)
     half = math.ceil(box.reach_ps / bin_ps) + 2 * bool(tilts or bends)
@@ -92,7 +92,7 @@ def best_ridge(window: Window, path: Path, span: Span, box: Box) -> Ridge:
     return best
 
 
-def narrowed(window: Window, ridge: Ridge) -> Ridge:
+def narrowed(window: SearchWindow, ridge: Ridge) -> Ridge:
     """Zoom in until the ridge's width is its own and not the grid's."""
     while True:
         width_ps = ridge.width_ps
@@ -105,7 +105,7 @@ def narrowed(window: Window, ridge: Ridge) -> Ridge:
         ridge = closer
 
 
-def respanned(window: Window, ridge: Ridge, span: Span) -> Ridge | None:
+def respanned(window: SearchWindow, ridge: Ridge, span: Span) -> Ridge | None:
     """The same ridge along a longer or a shorter span. None if it is lost there."""
     slack_ps = 4 * ridge.width_ps
     box = Box(2 * slack_ps, slack_ps, min(slack_ps, largest_bend_ps(span)))

@@ -15,12 +15,12 @@ class SearchCancelled(Exception):
     """Unwinds a search whose host no longer wants the answer."""
 
 
-class Crew:
+class SearchThreads:
     """Maps work over the cores. numpy releases the GIL, so threads are enough."""
 
     def __init__(self, threads: int | None) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.threads = threads or min(cores, MAX_DEFAULT_THREADS)
+        self.count = threads or min(cores, MAX_DEFAULT_THREADS)
         self.cancelled: Callable[[], bool] = lambda: False
 
     def checkpoint(self) -> None:
@@ -33,7 +33,7 @@ class Crew:
             return work(item)
 
         items = list(items)
-        if self.threads == 1 or len(items) < 2:
+        if self.count == 1 or len(items) < 2:
             return [checked(item) for item in items]
-        with ThreadPoolExecutor(self.threads, thread_name_prefix="pairlock-search") as pool:
+        with ThreadPoolExecutor(self.count, thread_name_prefix="pairlock-search") as pool:
             return list(pool.map(checked, items))

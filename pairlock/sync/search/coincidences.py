@@ -5,7 +5,7 @@ import numpy as np
 
 from pairlock.common.arrays import Bools, Floats, Ints
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search.clicks import Span, Window
+from pairlock.sync.search.clicks import SearchWindow, Span
 
 _SLOT_BITS = 23  # 8 us: a burst of clicks stays on one side of the split.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -56,7 +56,7 @@ def held_out(t_a_ps: Ints) -> Bools:
 
 
 @attrs.frozen(eq=False)
-class Corridor:
+class Coincidences:
     """Every A-B combination within `reach_ps` of a path."""
 
     span: Span
@@ -70,13 +70,15 @@ class Corridor:
         return (self.t_a_ps - self.span.middle_ps) / (self.span.length_ps / 2)
 
 
-def corridor(window: Window, path: Path, span: Span, reach_ps: float, *, holdout: bool | None) -> Corridor:
+def coincidences(
+    window: SearchWindow, path: Path, span: Span, reach_ps: float, *, holdout: bool | None
+) -> Coincidences:
     """Collect the coincidences of the held-out clicks (True), of the others (False) or of all (None)."""
     t_a_ps = window.a.between(span.start_ps, span.stop_ps)
     if holdout is not None:
         t_a_ps = t_a_ps[held_out(t_a_ps) == holdout]
     if not t_a_ps.size:
-        return Corridor(span, reach_ps, t_a_ps, t_a_ps)
+        return Coincidences(span, reach_ps, t_a_ps, t_a_ps)
     reach = int(reach_ps)
     expected_ps = path.to_b(t_a_ps)
     t_b_ps = window.b.between(int(expected_ps[0]) - reach, int(expected_ps[-1]) + reach + 1)
@@ -84,7 +86,7 @@ def corridor(window: Window, path: Path, span: Span, reach_ps: float, *, holdout
         index_a, index_b = near(expected_ps, t_b_ps, reach)
     else:
         index_b, index_a = near(t_b_ps, expected_ps, reach)
-    return Corridor(span, reach_ps, t_a_ps[index_a], t_b_ps[index_b] - expected_ps[index_a])
+    return Coincidences(span, reach_ps, t_a_ps[index_a], t_b_ps[index_b] - expected_ps[index_a])
 
 
 def near(few_ps: Ints, many_ps: Ints, reach_ps: int) -> tuple[Ints, Ints]:
