@@ -1,6 +1,7 @@
 """`pairlock scenario`: scripted two-node tests."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -103,7 +104,10 @@ def command(
     if both := changes.keys() & sweeps.keys():
         raise click.UsageError(f"{both.pop()} is given to both --set and --sweep")
     vary = {key: [value] for key, value in changes.items()} | sweeps
-    trials = plan(names, seeds or [DEFAULT_SEED if seed is None else seed], vary)
+    with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
+        trials = plan(names, seeds or [DEFAULT_SEED if seed is None else seed], vary)
+    for warning in caught:
+        click.echo(f"Warning: {warning.message}", err=True)
     if out and len(trials) > 1:
         raise click.UsageError("--out keeps a single run; replay the one that you want to look at")
     if junit:

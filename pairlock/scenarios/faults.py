@@ -23,7 +23,7 @@ _interval = within(PS_PER_S // 1000, MAX_DURATION_PS)
 
 
 @attrs.frozen(kw_only=True)
-class Fault:
+class ScriptedFault:
     at_ps: int = attrs.field(validator=_time)
 
     @property
@@ -35,7 +35,7 @@ class Fault:
 
 
 @attrs.frozen(kw_only=True)
-class Tampering(Fault):
+class Tampering(ScriptedFault):
     """Done once, to what `sender` writes next."""
 
     sender: Name = "alice"
@@ -74,14 +74,14 @@ class Reflect(Tampering):
 
 
 @attrs.frozen(kw_only=True)
-class Forge(Fault):
+class Forge(ScriptedFault):
     """A peer that holds the key tells a lie, in the next message that can carry it."""
 
     lie: Lie
 
 
 @attrs.frozen(kw_only=True)
-class Stall(Fault):
+class Stall(ScriptedFault):
     """Nothing gets through, and nobody is told."""
 
     duration_ps: int | None = attrs.field(default=None, validator=_time)
@@ -89,7 +89,7 @@ class Stall(Fault):
 
 
 @attrs.frozen(kw_only=True)
-class Throttle(Fault):
+class Throttle(ScriptedFault):
     """A slow peer or a thin line."""
 
     duration_ps: int = attrs.field(validator=_time)
@@ -97,7 +97,7 @@ class Throttle(Fault):
 
 
 @attrs.frozen(kw_only=True)
-class Strays(Fault):
+class Strays(ScriptedFault):
     """Other clients connect to the listener."""
 
     conduct: Conduct
@@ -106,7 +106,7 @@ class Strays(Fault):
 
 
 @attrs.frozen(kw_only=True)
-class Kill(Fault):
+class Kill(ScriptedFault):
     """As by SIGKILL: nothing more is sent or written. The tagger's clock runs on."""
 
     node: Name
@@ -114,7 +114,7 @@ class Kill(Fault):
 
 
 @attrs.frozen(kw_only=True)
-class Spell(Fault):
+class Spell(ScriptedFault):
     """Something that befalls one node for a while."""
 
     node: Name
@@ -137,7 +137,7 @@ class SourceBursts(Spell):
 
 
 @attrs.frozen(kw_only=True)
-class SourceEnd(Fault):
+class SourceEnd(ScriptedFault):
     node: Name
 
 
@@ -152,7 +152,7 @@ class FullDisk(Spell):
 
 
 @attrs.frozen(kw_only=True)
-class RandomFaults(Fault):
+class RandomFaults(ScriptedFault):
     """Cuts, stalls, flipped bits and replayed, reordered and reflected frames, drawn from the seed."""
 
     duration_ps: int = attrs.field(validator=_time)
@@ -186,5 +186,5 @@ class Faults:
             if len(faults) > MAX_SCRIPTED:
                 raise FieldError(kind, f"may have at most {MAX_SCRIPTED} entries")
 
-    def by_kind(self) -> dict[str, tuple[Fault, ...]]:
+    def by_kind(self) -> dict[str, tuple[ScriptedFault, ...]]:
         return attrs.asdict(self, recurse=False)

@@ -13,9 +13,10 @@ from pairlock.common.units import PS_PER_S
 from pairlock.crypto.keys import Key, KeyRing
 from pairlock.scenarios.faults import Conduct, Lie
 from pairlock.scenarios.network import FaultyNetwork
-from pairlock.scenarios.streams import End, connection
+from pairlock.scenarios.streams import StreamEnd, connection
 from pairlock.transport.connection import Connection
-from pairlock.transport.messages import Hello, Matches, Message, Rows, Times, decode, encode
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.messages import Hello, Matches, Message, Rows, Times
 
 _LONGEST_JUNK_BYTES = 4096
 _LARGEST_LENGTH = b"\xff" * 4
@@ -51,7 +52,7 @@ class Forger:
         # The relay can only join a connection at its handshake.
         self._network.reset_calls()
 
-    async def dial(self) -> End:
+    async def dial(self) -> StreamEnd:
         to_listener = await self._network.dial()
         if not self._lies:
             return to_listener
@@ -59,7 +60,7 @@ class Forger:
         self._nursery.start_soon(self._relay, to_dialler, to_listener)
         return for_dialler
 
-    async def _relay(self, to_dialler: End, to_listener: End) -> None:
+    async def _relay(self, to_dialler: StreamEnd, to_listener: StreamEnd) -> None:
         ends = (to_dialler, to_listener)
         dialler, listener = (Connection(end, math.inf) for end in ends)
         async with to_dialler, to_listener, trio.open_nursery() as nursery:
@@ -70,7 +71,7 @@ class Forger:
                 nursery.start_soon(self._pass_on, listener, dialler, to_dialler, nursery.cancel_scope)
 
     async def _pass_on(
-        self, source: Connection, target: Connection, end: End, relay: trio.CancelScope
+        self, source: Connection, target: Connection, end: StreamEnd, relay: trio.CancelScope
     ) -> None:
         with suppress(LinkError):
             while True:

@@ -12,7 +12,7 @@ import trio
 from pairlock.common.units import PS_PER_S
 from pairlock.scenarios.faults import NAMES, Cut, Name, Stall, Tampering, Throttle
 from pairlock.scenarios.scenario import Network
-from pairlock.scenarios.streams import End, connection
+from pairlock.scenarios.streams import StreamEnd, connection
 from pairlock.scenarios.tampering import Tamperer
 
 _BACKLOG = 128
@@ -22,7 +22,7 @@ _OPENING_WRITES = 3
 class Call:
     """One connection between the two nodes."""
 
-    def __init__(self, ends: dict[Name, End]) -> None:
+    def __init__(self, ends: dict[Name, StreamEnd]) -> None:
         self.ends = ends
         self.damaged_at_s: float | None = None
         self.healed_at_s = math.inf
@@ -58,8 +58,8 @@ class FaultyNetwork:
         self._down_until_s = 0.0
         self._throttles: list[tuple[float, float]] = []
         self._tamperers: dict[Name, deque[Tamperer]] = {name: deque() for name in NAMES}
-        self._backlog: trio.MemorySendChannel[End] | None = None
-        self._accepted: list[End] = []
+        self._backlog: trio.MemorySendChannel[StreamEnd] | None = None
+        self._accepted: list[StreamEnd] = []
         self._calls: list[Call] = []
         self._notice_time_s: float | None = None
 
@@ -70,8 +70,8 @@ class FaultyNetwork:
         now_s = trio.current_time()
         return max((size_bytes / rate for until_s, rate in self._throttles if now_s < until_s), default=0.0)
 
-    def listen(self) -> trio.MemoryReceiveChannel[End]:
-        self._backlog, arrivals = trio.open_memory_channel[End](_BACKLOG)
+    def listen(self) -> trio.MemoryReceiveChannel[StreamEnd]:
+        self._backlog, arrivals = trio.open_memory_channel[StreamEnd](_BACKLOG)
         return arrivals
 
     def hang_up(self, name: Name) -> None:
@@ -87,7 +87,7 @@ class FaultyNetwork:
         for call in self._calls:
             call.ends[self._dialler].reset()
 
-    async def dial(self) -> End:
+    async def dial(self) -> StreamEnd:
         """Connect the dialling node to the listening one."""
         near, far = await self.open_connection()
         call = Call({self._dialler: near, self._listener: far})
@@ -97,7 +97,7 @@ class FaultyNetwork:
         self._calls.append(call)
         return near
 
-    async def open_connection(self) -> tuple[End, End]:
+    async def open_connection(self) -> tuple[StreamEnd, StreamEnd]:
         """The client's end and the listener's."""
         await trio.sleep(self.transit_s() + self.transit_s())
         await trio.sleep_until(self.silent_until_s)

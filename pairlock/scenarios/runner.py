@@ -25,7 +25,7 @@ from pairlock.scenarios.measurements import Measurements
 from pairlock.scenarios.scenario import Scenario
 from pairlock.scenarios.stage import perform
 from pairlock.scenarios.transcript import LogLine
-from pairlock.scenarios.virtual_time import run_virtually
+from pairlock.scenarios.virtual_time import run_virtually, warn_if_order_is_free
 from pairlock.simulation import Simulation
 
 DEFAULT_SEED = 1
@@ -146,6 +146,7 @@ def plan(
         raise InputError(f"that makes {runs} runs, and there may be from 1 to {MAX_RUNS}")
     if min(seeds) < 0:
         raise InputError(f"the seed is {min(seeds)}, but must not be negative")
+    warn_if_order_is_free()
     trials = []
     for given, values_chosen in itertools.product(scenarios, itertools.product(*choices)):
         changes = dict(zip(vary, values_chosen, strict=True))

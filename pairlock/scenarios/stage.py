@@ -11,7 +11,7 @@ from pairlock.common.schema import key_of
 from pairlock.common.units import PS_PER_S
 from pairlock.crypto.keys import Key
 from pairlock.scenarios.expectations import show
-from pairlock.scenarios.faults import NAMES, Fault, Forge, Name, Stall, Strays, Tampering, Throttle
+from pairlock.scenarios.faults import NAMES, Forge, Name, ScriptedFault, Stall, Strays, Tampering, Throttle
 from pairlock.scenarios.intruders import Forger, stray
 from pairlock.scenarios.network import FaultyNetwork
 from pairlock.scenarios.scenario import Scenario
@@ -73,7 +73,7 @@ async def _report_progress(duration_ps: int, on_progress: Callable[[float], None
             on_progress(percent / 100)
 
 
-def _timeline(scenario: Scenario, rng: np.random.Generator) -> list[Fault]:
+def _timeline(scenario: Scenario, rng: np.random.Generator) -> list[ScriptedFault]:
     faults = [fault for faults in scenario.faults.by_kind().values() for fault in faults]
     faults += [fault for script in scenario.faults.random for fault in draw_faults(script, rng)]
     return sorted(faults, key=lambda fault: fault.at_ps)
@@ -89,7 +89,7 @@ class _Director:
     rng: np.random.Generator
     nursery: trio.Nursery
 
-    async def run(self, timeline: list[Fault]) -> None:
+    async def run(self, timeline: list[ScriptedFault]) -> None:
         for fault in timeline:
             await sleep_until_ps(fault.at_ps)
             self.transcript.note(_describe(fault))
@@ -107,7 +107,7 @@ class _Director:
             await trio.sleep(strays.every_ps / PS_PER_S)
 
 
-def _describe(fault: Fault) -> str:
+def _describe(fault: ScriptedFault) -> str:
     fields = attrs.asdict(fault, filter=lambda field, _: field.name != "at_ps")
     details = ", ".join(f"{key_of(name)} {show(name, value)}" for name, value in fields.items())
     return f"{type(fault).__name__}: {details}"

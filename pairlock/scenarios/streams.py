@@ -103,7 +103,7 @@ class Wire:
         self._changed = trio.Event()
 
 
-class End(trio.abc.Stream):
+class StreamEnd(trio.abc.Stream):
     def __init__(self, outgoing: Wire, incoming: Wire) -> None:
         self.outgoing, self.incoming = outgoing, incoming
         self.write: Callable[[bytes], None] = outgoing.push
@@ -141,6 +141,6 @@ class End(trio.abc.Stream):
         self.incoming.end(_Ending.RESET)
 
 
-def connection(line: Line) -> tuple[End, End]:
+def connection(line: Line) -> tuple[StreamEnd, StreamEnd]:
     there, back = Wire(line), Wire(line)
-    return End(there, back), End(back, there)
+    return StreamEnd(there, back), StreamEnd(back, there)

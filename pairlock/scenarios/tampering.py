@@ -15,7 +15,7 @@ from pairlock.scenarios.faults import (
     Stall,
     Tampering,
 )
-from pairlock.scenarios.streams import End
+from pairlock.scenarios.streams import StreamEnd
 
 _FURTHEST_BYTE = 20_000
 
@@ -26,9 +26,9 @@ class Tamperer:
     def __init__(self, fault: Tampering) -> None:
         self.fault = fault
         self._bytes_to_go = fault.after_bytes if isinstance(fault, Cut | Flip) else 0
-        self._held: tuple[End, bytes] | None = None
+        self._held: tuple[StreamEnd, bytes] | None = None
 
-    def write(self, end: End, data: bytes) -> bool:
+    def write(self, end: StreamEnd, data: bytes) -> bool:
         """True once the fault has struck."""
         if self._bytes_to_go >= len(data):
             self._bytes_to_go -= len(data)

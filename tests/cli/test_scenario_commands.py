@@ -1,7 +1,9 @@
 import json
+import random
 import shlex
 import subprocess
 import sys
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -48,6 +50,7 @@ def test_one_run_shows_its_checks_and_keeps_its_folders(file, tmp_path):
     assert result.return_value == 0
     assert result.stdout.splitlines()[1].split()[:4] == ["pair_share", "at", "least", "0.98"]
     assert "bob     track: locked" in result.stderr
+    assert "order of tasks" not in result.stderr
     assert (tmp_path / "run/alice/clock.csv").exists()
     assert "never overwritten" in str(invoke("scenario", file, "--out", tmp_path / "run").exception)
 
@@ -59,6 +62,16 @@ def test_several_runs_make_a_table_and_a_failure_says_how_to_replay_it(file):
     assert lines[0].split()[:3] == ["scenario", "expect.min_pairs", "seed"]
     assert f"  replay: pairlock scenario {shlex.quote(file)} --seed 1 --set expect.min_pairs=10000" in lines
     assert lines[-1] == "1 of 2 runs passed"
+
+
+@pytest.mark.parametrize(
+    "module", [None, SimpleNamespace(_r=random.Random()), SimpleNamespace(_ALLOW_DETERMINISTIC_SCHEDULING=0)]
+)
+def test_a_trio_without_its_private_switches_still_runs_and_warns(file, monkeypatch, module):
+    monkeypatch.setitem(sys.modules, "trio._core._run", module)
+    result = invoke("scenario", file)
+    assert result.return_value == 0
+    assert result.stderr.count("the seed no longer fixes the order of tasks") == 1
 
 
 def test_list_and_show(tmp_path):

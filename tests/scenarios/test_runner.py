@@ -2,7 +2,6 @@ import logging
 
 import pytest
 
-from pairlock.actors.solver import Solver
 from pairlock.common.errors import InputError
 from pairlock.runfolder.reader import RunFolder
 from pairlock.scenarios import (
@@ -17,6 +16,7 @@ from pairlock.scenarios import (
     sweep,
 )
 from pairlock.sync.settings import Settings
+from pairlock.sync.synchronizer import Synchronizer
 from pairlock.transport.settings import LinkSettings
 from tests.scenarios.samples import MS, S, quick
 
@@ -68,10 +68,10 @@ def test_a_killed_node_writes_nothing_more(tmp_path):
 
 
 def test_a_bug_in_a_node_fails_the_run_with_its_traceback(monkeypatch):
-    async def broken(self):
+    def broken(*_):
         raise ZeroDivisionError("a bug")
 
-    monkeypatch.setattr(Solver, "run", broken)
+    monkeypatch.setattr(Synchronizer, "feed", broken)
     outcome = run_scenario(quick())
     assert outcome.measurements.bob_ends == "crashed"
     with pytest.raises(
