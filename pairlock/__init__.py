@@ -11,12 +11,15 @@ if TYPE_CHECKING:
     from pairlock.offline.arrays import find
     from pairlock.sync.delays import DelayLearner
     from pairlock.sync.model import ClockModel
+    from pairlock.sync.range_table import RangeTable
     from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Searched, StateChanged, Statistics
-    from pairlock.sync.search.outcome import Lock, Refusal
+    from pairlock.sync.search.outcome import LinkPeak, Lock, Refusal, TwoWay
     from pairlock.sync.settings import Settings, Side
     from pairlock.sync.states import State
     from pairlock.sync.synchronizer import Synchronizer
     from pairlock.sync.work import Work
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ClockModel",
@@ -25,11 +28,13 @@ __all__ = [
     "Dropped",
     "InputError",
     "LinkError",
+    "LinkPeak",
     "Lock",
     "Locked",
     "NoLockError",
     "PairlockError",
     "Pairs",
+    "RangeTable",
     "Refusal",
     "Searched",
     "Settings",
@@ -38,6 +43,7 @@ __all__ = [
     "StateChanged",
     "Statistics",
     "Synchronizer",
+    "TwoWay",
     "Work",
     "find",
 ]
@@ -47,8 +53,9 @@ _HOMES = {
     "offline.arrays": ("find",),
     "sync.delays": ("DelayLearner",),
     "sync.model": ("ClockModel",),
+    "sync.range_table": ("RangeTable",),
     "sync.results": ("ClockRow", "Dropped", "Locked", "Pairs", "Searched", "StateChanged", "Statistics"),
-    "sync.search.outcome": ("Lock", "Refusal"),
+    "sync.search.outcome": ("LinkPeak", "Lock", "Refusal", "TwoWay"),
     "sync.settings": ("Settings", "Side"),
     "sync.states": ("State",),
     "sync.synchronizer": ("Synchronizer",),
@@ -57,7 +64,7 @@ _HOMES = {
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]
 
 
 if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.

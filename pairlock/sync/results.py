@@ -1,9 +1,10 @@
 """What the synchronizer hands back to its host."""
 
 import attrs
+import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.search.outcome import Lock, Peak, SearchPass
+from pairlock.sync.search.outcome import LinkPeak, Lock, Peak, SearchPass, TwoWay
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -14,6 +15,8 @@ class StateChanged:
     reason: str
     t_a_ps: int | None
     """Where in the data. None before there is any."""
+    new_session: bool = False
+    """A node's session begins in this state. Every other change is a move in `states.TRANSITIONS`."""
 
 
 @attrs.frozen(kw_only=True)
@@ -26,6 +29,11 @@ class Searched:
 @attrs.frozen(kw_only=True)
 class Locked:
     lock: Lock
+
+    @property
+    def peaks(self) -> tuple[LinkPeak, ...]:
+        """By rising delay from the lock's offset."""
+        return self.lock.peaks
 
 
 @attrs.frozen(kw_only=True)
@@ -44,6 +52,7 @@ class ClockRow:
     accidentals_per_s: float
     peak_fwhm_ps: float
     window_ps: float
+    two_way: TwoWay | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -55,7 +64,9 @@ class Pairs:
     t_a_ps: Ints
     t_b_ps: Ints
     residual_ps: Floats
-    """B's time less the time that the smoothed model gives for A's click."""
+    """B's time less the time that the smoothed model gives for A's click, and less `peak_ps`."""
+    peak_ps: Ints = attrs.Factory(lambda pairs: np.zeros(len(pairs.index_a), np.int64), takes_self=True)
+    """The delay of each pair's peak from the offset. 0 on a link with one peak."""
 
 
 @attrs.frozen(kw_only=True)
@@ -96,3 +107,7 @@ class Statistics:
     """The coincidence histogram of the last second or so, while tracking."""
     rung: SearchPass | None
     """How far the search has come, while there is one."""
+    peaks: tuple[LinkPeak, ...] = ()
+    """The peaks that are followed now, by rising delay from the offset."""
+    warnings: tuple[str, ...] = ()
+    """What the user should know about the link now, in whole sentences."""

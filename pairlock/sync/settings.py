@@ -1,12 +1,14 @@
 """What a user may tell the synchronizer: physical limits, never tuning."""
 
 from numbers import Integral
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 import attrs
 
 from pairlock.common.schema import FieldError, Ratio, within
 from pairlock.common.units import MAX_TIME_PS, PS_PER_S, PS_PER_UNIT, format_duration
+from pairlock.sync.range_table import RangeTable
 
 Side = Literal["a", "b"]
 Method = Literal["joint", "paper"]
@@ -14,9 +16,22 @@ Method = Literal["joint", "paper"]
 SIDES: tuple[Side, Side] = ("a", "b")
 
 
+class _Unset(int):
+    """A default that may give way to what the link needs, as a value that the user chose may not."""
+
+
 def _whole(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
     if not (value is field.default or isinstance(value, Integral)) or isinstance(value, bool):
         raise FieldError(field.name, f"must be an integer, not {value!r}")
+
+
+def _path_or_table(value: Any) -> Path | RangeTable | None:
+    if value is None or isinstance(value, RangeTable):
+        return value
+    try:
+        return Path(value)
+    except TypeError:
+        raise FieldError("range", f"must be a path or a RangeTable, not {type(value).__name__}") from None
 
 
 @attrs.frozen(kw_only=True)
@@ -31,17 +46,32 @@ class Settings:
     """Threads for a search. By default one a core, up to four."""
     window_ps: int | None = attrs.field(default=None, validator=[_whole, within(1, 10 * PS_PER_UNIT["us"])])
     """Full width of the coincidence window. By default it follows the measured peak."""
-    lag_ps: int = attrs.field(default=PS_PER_S, validator=[_whole, within(PS_PER_S // 50, 60 * PS_PER_S)])
-    """The longest that pairs and clock rows wait for later data to smooth them."""
+    lag_ps: int = attrs.field(
+        default=_Unset(PS_PER_S), validator=[_whole, within(PS_PER_S // 50, 60 * PS_PER_S)]
+    )
+    """The longest that pairs and clock rows wait for later data to smooth them. See `longest_lag_ps`."""
     buffer_ps: int = attrs.field(
         default=60 * PS_PER_S, validator=[_whole, within(PS_PER_S, PS_PER_UNIT["d"])]
     )
     """Data kept on each side while it cannot be paired yet."""
     buffer_events: int = attrs.field(default=48_000_000, validator=[_whole, within(10_000, 10**10)])
     """The same limit as a count, at 8 bytes an event."""
+    two_way: bool = attrs.field(default=False, converter=bool)
+    """There is a source at each site: report the clocks' offset free of the path, and the path's delay."""
+    range: Path | RangeTable | None = attrs.field(default=None, converter=_path_or_table)
+    """The predicted length of B's path. The two limits then bound only what it leaves unexplained."""
+
+    @property
+    def longest_lag_ps(self) -> int:
+        """Unless the lag was set, a link with few pairs may stretch it this far."""
+        if isinstance(self.lag_ps, _Unset):
+            return min(self.buffer_ps // 2, 60 * PS_PER_S)
+        return self.lag_ps
 
     def __attrs_post_init__(self) -> None:
         if self.method not in get_args(Method):
             raise FieldError("method", f"must be 'joint' or 'paper', not {self.method!r}")
         if self.buffer_ps < 2 * self.lag_ps:
             raise FieldError("buffer_ps", f"must be at least twice the lag of {format_duration(self.lag_ps)}")
+        if self.two_way and self.range:
+            raise FieldError("range", "describes one path to B, and cannot be used on a two-way link")
