@@ -10,10 +10,10 @@ import click
 from pairlock.cli.progress import Progress
 from pairlock.cli.source_options import RECORDING, one_source
 from pairlock.common.units import format_duration
+from pairlock.timetags.model.tally import MAX_GAPS
 from pairlock.timetags.options import ReadOptions
 from pairlock.timetags.recording import open_recording
 from pairlock.timetags.survey import survey
-from pairlock.timetags.tally import MAX_GAPS
 
 _GAPS_SHOWN = 5
 
@@ -57,7 +57,7 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     steps = facts["backward_steps"]
     yield "disorder", f"{steps:,} backward steps, put in order" if steps else "none"
     yield "dummies", f"{facts['dummies']:,}" if facts["dummies"] else "none"
-    for key in ("unselected", "wraps", "clock_resets"):
+    for key in ("pps_pulses", "unselected", "wraps", "clock_resets"):
         if facts[key]:
             yield key.replace("_", " "), f"{facts[key]:,}"
     dropped = [f"{count:,} {cause.replace('_', ' ')}" for cause, count in facts["dropped"].items() if count]

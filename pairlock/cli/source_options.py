@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pairlock.timetags.options import DECIMAL_MARKS, FORMATS, ReadOptions
+from pairlock.timetags.model.read_options import DECIMAL_MARKS, FORMATS, ReadOptions
 
 if TYPE_CHECKING:
     from pairlock.timetags.recording import Recording
@@ -36,6 +36,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "channel_column": {"metavar": "COLUMN", "help": "Name, or number from 1, in a table."},
     "decimal": {"type": click.Choice(list(DECIMAL_MARKS)), "help": "The decimal mark of a text file."},
     "reference_period": {"metavar": "TIME", "help": "Between an ID Quantique tagger's reference pulses."},
+    "pps_channel": {
+        "type": int,
+        "metavar": "NUMBER",
+        "help": "The input that gets a pulse each second, as from a GPS receiver. Its clicks are no photons.",
+    },
 }
 
 

@@ -8,6 +8,8 @@ from pairlock.common.arrays import Ints
 
 Detectors = NDArray[np.uint8]
 
+NO_MARKERS: Ints = np.empty(0, np.int64)
+
 
 @attrs.frozen(eq=False)
 class EventBlock:
@@ -20,6 +22,8 @@ class EventBlock:
     """Photon events that the source recorded before this block. It jumps where events were shed."""
     complete_ps: int
     """No later block holds an event before this time, so that a dark source still moves time on."""
+    markers_ps: Ints = attrs.field(default=NO_MARKERS, kw_only=True)
+    """The rising times of the pulses on the PPS input. They are no events, and have no index."""
 
     @staticmethod
     def whole(times_ps: ArrayLike, detectors: ArrayLike | None = None) -> "EventBlock":

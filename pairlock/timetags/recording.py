@@ -6,25 +6,46 @@ from collections.abc import Generator, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
+import attrs
+import numpy as np
+
 from pairlock.common.errors import InputError
-from pairlock.timetags.block import EventBlock
-from pairlock.timetags.folders import (
+from pairlock.timetags.block import NO_MARKERS, EventBlock
+from pairlock.timetags.model.read_options import STANDARD_INPUT, ReadOptions, describe_path
+from pairlock.timetags.model.tally import Counts, Gap, Tally
+from pairlock.timetags.ordering.sequencer import Sequenced
+from pairlock.timetags.ordering.timeline import Pace
+from pairlock.timetags.sources.folders import (
     channel_in_name,
     list_channel_files,
     list_epochs,
     merge,
     warn_of_missing_epochs,
 )
-from pairlock.timetags.options import STANDARD_INPUT, ReadOptions, describe_path
-from pairlock.timetags.reader import READ_BYTES, Reader, naming, no_events_error
-from pairlock.timetags.tally import Counts, Gap, Tally
+from pairlock.timetags.sources.reader import READ_BYTES, Reader, close_account, naming
 
 __all__ = ["Recording", "open_recording"]
+
+_MARKERS_BEFORE_EVENTS = 2**20
 
 
 def open_recording(path: str | PathLike[str], options: ReadOptions | None = None) -> "Recording":
     """Open a file or folder in any format that pairlock reads. Reads only as far as the first event."""
     return Recording(Path(path), options or ReadOptions())
+
+
+def _blocks_of(items: Iterator[Sequenced]) -> Iterator[EventBlock]:
+    """A recording has one time line, so there are only blocks."""
+    return (item for item in items if isinstance(item, EventBlock))
+
+
+def _first_with_events(blocks: Iterator[EventBlock]) -> EventBlock:
+    markers_ps = NO_MARKERS
+    while True:
+        block = next(blocks)
+        markers_ps = np.concatenate((markers_ps, block.markers_ps))[-_MARKERS_BEFORE_EVENTS:]
+        if block.times_ps.size:
+            return attrs.evolve(block, markers_ps=markers_ps)
 
 
 class Recording:
@@ -43,7 +64,7 @@ class Recording:
         self._options = options
         self._epochs = epochs
         self._blocks = self._read()
-        first = next(block for block in self._blocks if block.times_ps.size)
+        first = _first_with_events(self._blocks)
         self._first: EventBlock | None = first
         self.first_ps = int(first.times_ps[0])
         reader = next(reader for reader in self._readers if reader.format)
@@ -76,6 +97,11 @@ class Recording:
         return self._tally.gaps
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What was assumed and not read, such as the unit. Each sentence names the option that sets it."""
+        return tuple(self._tally.assumptions)
+
+    @property
     def share_read(self) -> float | None:
         return min(self._bytes_read / self._size, 1.0) if self._size else None
 
@@ -99,15 +125,13 @@ class Recording:
         self._bytes_read = 0
         self._size: int | None = None
         with naming(self.name):
-            yield from self._read_folder() if self._is_folder() else self._read_single()
-            self._tally.ended = True
-            if not self.counts.events:
-                raise no_events_error(self._tally, self._options)
+            yield from self._read_folder() if self._is_folder() else _blocks_of(self._read_single())
+            close_account(self._tally, self._options)
 
     def _is_folder(self) -> bool:
         return self._path != STANDARD_INPUT and self._path.is_dir()
 
-    def _read_single(self) -> Iterator[EventBlock]:
+    def _read_single(self) -> Iterator[Sequenced]:
         if self._path != STANDARD_INPUT and self._path.is_file():
             self._size = self._path.stat().st_size
         reader = self._new_reader(channel_in_name(self._path))
@@ -117,16 +141,17 @@ class Recording:
     def _read_folder(self) -> Iterator[EventBlock]:
         if epochs := self._epochs or list_epochs(self._path):
             self._size = sum(path.stat().st_size for path in epochs.values())
-            return self._read_epochs(epochs)
+            return _blocks_of(self._read_epochs(epochs))
         files = list_channel_files(self._path)
-        selected = self._options.channels or files
+        selected = (*(self._options.channels or files), self._options.pps_channel)
         wanted = {channel: path for channel, path in files.items() if channel in selected}
         if not wanted:
             raise InputError(f"it has files only for channels {', '.join(map(str, files))}")
         self._size = sum(path.stat().st_size for path in wanted.values())
-        return merge([self._read_channel(*item) for item in wanted.items() if item[1].stat().st_size])
+        filled = {channel: path for channel, path in wanted.items() if path.stat().st_size}
+        return merge([_blocks_of(self._read_channel(*item)) for item in filled.items()])
 
-    def _read_epochs(self, epochs: Mapping[int, Path]) -> Iterator[EventBlock]:
+    def _read_epochs(self, epochs: Mapping[int, Path]) -> Iterator[Sequenced]:
         reader = self._new_reader(None)
         previous = None
         for epoch, path in epochs.items():
@@ -137,17 +162,18 @@ class Recording:
             previous = epoch
         yield from reader.finish()
 
-    def _read_channel(self, channel: int, path: Path) -> Iterator[EventBlock]:
+    def _read_channel(self, channel: int, path: Path) -> Iterator[Sequenced]:
         reader = self._new_reader(channel)
         with naming(path.name):
             yield from self._feed(reader, path)
             yield from reader.finish()
 
     def _new_reader(self, channel: int | None) -> Reader:
-        self._readers.append(Reader(self._options, self._tally, channel=1 if channel is None else channel))
-        return self._readers[-1]
+        reader = Reader(self._options, self._tally, Pace(), channel=1 if channel is None else channel)
+        self._readers.append(reader)
+        return reader
 
-    def _feed(self, reader: Reader, path: Path) -> Iterator[EventBlock]:
+    def _feed(self, reader: Reader, path: Path) -> Iterator[Sequenced]:
         is_stdin = path == STANDARD_INPUT
         with open(sys.stdin.fileno() if is_stdin else path, "rb", buffering=0, closefd=not is_stdin) as file:
             while data := file.read(READ_BYTES):

@@ -8,8 +8,8 @@ import numpy as np
 
 from pairlock.common.arrays import Ints
 from pairlock.common.units import PS_PER_S, PS_PER_UNIT
+from pairlock.timetags.model.tally import MAX_GAPS, Gap
 from pairlock.timetags.recording import Recording
-from pairlock.timetags.tally import MAX_GAPS, Gap
 
 _SHORTEST_GAP_PS = PS_PER_UNIT["ms"]
 # Steady light leaves a pause of this many mean intervals once in 10^17 events.
@@ -76,9 +76,11 @@ def survey(recording: Recording, on_block: Callable[[], None] = lambda: None) ->
         "gaps": [attrs.asdict(gap) for gap in sorted(gaps, key=lambda gap: gap.start_ps)],
         "backward_steps": counts.backward_steps,
         "dummies": counts.dummies,
+        "pps_pulses": counts.markers,
         "unselected": counts.unselected,
         "wraps": counts.wraps,
         "clock_resets": counts.clock_resets,
         "dropped": counts.dropped(),
+        "assumptions": list(recording.assumptions),
         "warnings": recording.take_warnings(),
     }

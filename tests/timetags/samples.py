@@ -6,9 +6,10 @@ import struct
 
 import numpy as np
 
+from pairlock.timetags.model.tally import Tally
 from pairlock.timetags.options import ReadOptions
-from pairlock.timetags.reader import Reader
-from pairlock.timetags.tally import Tally
+from pairlock.timetags.ordering.timeline import Pace
+from pairlock.timetags.sources.reader import Reader
 
 SECOND = 10**12
 HOUR = 3600 * SECOND
@@ -158,12 +159,14 @@ class Events:
     """A stream's blocks put together, after checking what every block promises."""
 
     def __init__(self, blocks):
-        self.times, self.detectors, complete_ps = [], [], -(2**63)
+        self.times, self.detectors, self.markers, complete_ps = [], [], [], -(2**63)
         for block in blocks:
             assert block.first_index == len(self.times)
             assert block.times_ps.dtype == np.int64 and block.detectors.dtype == np.uint8
             assert (block.times_ps >= complete_ps).all() and block.complete_ps >= complete_ps
-            complete_ps = block.complete_ps
+            complete_before, complete_ps = complete_ps, block.complete_ps
+            assert ((complete_before <= block.markers_ps) & (block.markers_ps < complete_ps)).all()
+            self.markers += block.markers_ps.tolist()
             self.times += block.times_ps.tolist()
             self.detectors += block.detectors.tolist()
         assert self.times == sorted(self.times)
@@ -175,7 +178,7 @@ class Events:
 def read(data, *, pieces=(2**18,), live=False, **options):
     """Pass bytes through a reader, in pieces of the given sizes in turn."""
     tally = Tally("sample")
-    reader = Reader(ReadOptions(**options), tally, live=live)
+    reader = Reader(ReadOptions(**options), tally, Pace(live=live))
     blocks, start = [], 0
     for size in itertools.cycle(pieces):
         if start >= len(data):
@@ -185,5 +188,6 @@ def read(data, *, pieces=(2**18,), live=False, **options):
     events = Events([*blocks, *reader.finish()])
     tally.ended = True
     events.format, events.counts, events.gaps = reader.format, tally.counts, tally.gaps
-    events.warnings = tally.take_warnings()
+    events.assumptions = tally.assumptions
+    events.warnings = [warning for warning in tally.take_warnings() if warning not in tally.assumptions]
     return events

@@ -9,8 +9,7 @@ import numpy as np
 
 from pairlock.common.arrays import Floats
 from pairlock.common.errors import InputError
-from pairlock.timetags.channels import MAX_CHANNEL
-from pairlock.timetags.options import ReadOptions, describe_option, parse_unit_ps
+from pairlock.timetags.model.read_options import MAX_CHANNEL, ReadOptions, describe_option, parse_unit_ps
 
 _TIME_WORDS = re.compile(r"t|ts|time\w*|\w*time|\w*stamps?|tags?|ticks?|toa|zeit\w*|temps|tiempo|tempo")
 _CHANNEL_WORDS = re.compile(r"ch|chn|chan|chann?els?\w*|det|detectors?|input|port|kanal|canal|detektor")

@@ -12,12 +12,11 @@ from numpy.typing import DTypeLike, NDArray
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_UNIT, format_duration
-from pairlock.timetags.channels import Channels
-from pairlock.timetags.options import ReadOptions, describe_option
-from pairlock.timetags.records import Records
-from pairlock.timetags.scale import Scale
-from pairlock.timetags.tally import Tally
-from pairlock.timetags.timeline import DISORDER_PS
+from pairlock.timetags.model.channels import Channels
+from pairlock.timetags.model.read_options import ReadOptions, describe_option
+from pairlock.timetags.model.records import DISORDER_PS, Records
+from pairlock.timetags.model.scale import Scale
+from pairlock.timetags.model.tally import Tally
 
 
 @attrs.frozen
@@ -40,12 +39,18 @@ class Context:
     channel: int = 1
     """For a source with no channel field."""
     is_cut: bool = False
+    is_endless: bool = False
+    """Its times may pass the limit of 105 days."""
 
     def note_cut(self, where: str) -> None:
         """Warn once a file, though a cut shows in its compression, its last record and its header's count."""
         if not self.is_cut:
             self.tally.warn(f"it is cut short inside {where}; the whole records before that were read")
         self.is_cut = True
+
+    def assume(self, assumption: str, *keys: str) -> None:
+        """Say what was taken for granted, and which options say otherwise."""
+        self.tally.assume(f"{assumption}; if that is wrong, give {' and '.join(map(describe_option, keys))}")
 
     def unit_ps(self, declared_ps: Fraction | None = None, *, hint: str = "ps, ns or 156.25ps") -> Fraction:
         """The unit that the source declares or the user gives. It is never guessed."""
@@ -62,8 +67,8 @@ class Context:
             )
         return unit_ps
 
-    def scale(self, unit_ps: Fraction, typical_ticks: float) -> Scale:
-        scale = Scale(unit_ps, typical_ticks=typical_ticks)
+    def scale(self, unit_ps: Fraction, typical_ticks: float = 0) -> Scale:
+        scale = Scale(unit_ps, typical_ticks=typical_ticks, is_endless=self.is_endless)
         if scale.wrap_period_ps:
             self.tally.warn("its times pass 106 days, as Unix times do, so they are read modulo 1000000 s")
         return scale

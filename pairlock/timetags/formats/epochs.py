@@ -11,15 +11,15 @@ from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.timetags.formats.decoder import Context, Decoder, RowDecoder, Sample
 from pairlock.timetags.formats.s15 import WRAP_PERIOD_PS, Words, records_of, swap_halves
-from pairlock.timetags.records import Records
+from pairlock.timetags.model.records import Records
 
 TICK_PS = 125
 EPOCH_PS = 2**32 * TICK_PS
 LOCAL_EPOCHS = 2**17
 
-_T1_HEADER = struct.Struct("<5I")
-_T2_HEADER = struct.Struct("<6I")
-_T2_DATA_BITS = {0: 4, 1: 1, 2: 2, 3: 3, 4: 1, 5: 0, 6: 4}
+T1_HEADER = struct.Struct("<5I")
+T2_HEADER = struct.Struct("<6I")
+T2_DATA_BITS = {0: 4, 1: 1, 2: 2, 3: 3, 4: 1, 5: 0, 6: 4}
 """By protocol. Protocol 0 stores the mask of inputs."""
 _ESCAPE_BITS = 32
 _END_TOKEN = 1
@@ -27,11 +27,11 @@ _WINDOW_WORDS = 2**14
 
 
 def epoch_formats(sample: Sample) -> list[str]:
-    header = sample.data[: _T2_HEADER.size].ljust(_T2_HEADER.size, b"\xff")
-    tag, _, count, time_bits, data_bits, protocol = _T2_HEADER.unpack(header)
+    header = sample.data[: T2_HEADER.size].ljust(T2_HEADER.size, b"\xff")
+    tag, _, count, time_bits, data_bits, protocol = T2_HEADER.unpack(header)
     if tag in (1, 0x101) and (time_bits, data_bits) == (49, 4):
         return ["qcrypto-t1"]
-    if tag in (2, 0x102) and 2 <= time_bits <= 32 and _T2_DATA_BITS.get(protocol) == data_bits:
+    if tag in (2, 0x102) and 2 <= time_bits <= 32 and T2_DATA_BITS.get(protocol) == data_bits:
         return ["qcrypto-t2"]
     body_words = -(-count * time_bits // 32)
     has_t3_length = len(sample.data) == 16 + 4 * body_words if sample.is_whole else count < 2**26
@@ -46,13 +46,13 @@ class T1Decoder(RowDecoder):
     wrap_period_ps = WRAP_PERIOD_PS
 
     def read_header(self, start: bytes) -> int | None:
-        if len(start) < _T1_HEADER.size:
+        if len(start) < T1_HEADER.size:
             return None
-        tag, _, count, _, _ = _T1_HEADER.unpack_from(start)
+        tag, _, count, _, _ = T1_HEADER.unpack_from(start)
         self.rows_declared = count + 1  # a word of zeros ends the file
         if tag not in (1, 0x101):
             raise InputError(f"it begins with the tag {tag:#x}, which is not that of a T1 file")
-        return _T1_HEADER.size
+        return T1_HEADER.size
 
     def convert(self, rows: NDArray[Any]) -> Records:
         return records_of(swap_halves(rows if rows[-1] else rows[:-1]), self.context.channels)
@@ -76,26 +76,29 @@ class T2Decoder(Decoder):
             return
         self._unread += data
         if self._header is None:
-            if len(self._unread) < _T2_HEADER.size:
+            if len(self._unread) < T2_HEADER.size:
                 return
             if epoch_formats(Sample(self._unread, False)) != [self.format]:
                 raise InputError("it does not begin with the header of a T2 file")
-            self._header, self._unread = _T2_HEADER.unpack_from(self._unread), self._unread[_T2_HEADER.size :]
+            self._header, self._unread = T2_HEADER.unpack_from(self._unread), self._unread[T2_HEADER.size :]
             self._time_ps = self._header[1] % LOCAL_EPOCHS * EPOCH_PS
         _, _, declared, time_bits, data_bits, protocol = self._header
         channels = self._context.channels
         while not self._has_ended:
             words = np.frombuffer(self._unread, "<u4", min(len(self._unread) // 4, _WINDOW_WORDS))
-            steps, values, length, self._has_ended = _unpack(words, self._first_bit, time_bits, data_bits)
+            steps, values, length, self._has_ended = unpack_entries(
+                words, self._first_bit, time_bits, data_bits
+            )
             if not steps.size:
                 break
             words_read, self._first_bit = divmod(self._first_bit + length, 32)
             self._unread = self._unread[4 * words_read :]
             times_ps = self._time_ps + np.cumsum(steps) * TICK_PS
             self._time_ps, self._count = int(times_ps[-1]), self._count + steps.size
-            yield Records(
-                times_ps, channels.from_numbers(values + 1) if protocol else channels.from_masks(values)
-            )
+            if protocol:
+                yield Records(times_ps, channels.from_numbers(values + 1))
+            else:
+                yield channels.from_masks(times_ps, values)
         if self._has_ended and declared not in (0, self._count):
             raise InputError(
                 f"it is damaged: its header counts {declared} events, but it holds {self._count}"
@@ -109,7 +112,7 @@ class T2Decoder(Decoder):
         yield from ()
 
 
-def _unpack(
+def unpack_entries(
     words: NDArray[np.uint32], first_bit: int, time_bits: int, data_bits: int
 ) -> tuple[Ints, NDArray[np.uint8], int, bool]:
     """The steps and data of the whole entries in these words, their bits, and whether the end came."""

@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import parse_duration_ps
-from pairlock.timetags.channels import DUMMY_BIT
 from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, looks_ordered
 from pairlock.timetags.formats.s15 import share_of_usual_flags
-from pairlock.timetags.options import describe_option
-from pairlock.timetags.records import Records
-from pairlock.timetags.scale import Scale
+from pairlock.timetags.model.channels import DUMMY_BIT
+from pairlock.timetags.model.read_options import describe_option
+from pairlock.timetags.model.records import Records
 
 _INDEXED_ROW = np.dtype([("time", "<i8"), ("index", "<i8")])
 # Raw floats read as integers lie above this, which is 26 days in picoseconds.
@@ -57,7 +56,7 @@ class ReferenceClock:
 
     def __init__(self, context: Context) -> None:
         period = context.options.reference_period
-        self._periods = Scale(Fraction(parse_duration_ps(period))) if period else None
+        self._periods = context.scale(Fraction(parse_duration_ps(period))) if period else None
         self._first_index: int | None = None
         self._recent_ps = np.zeros(2, np.int64)
         self._restarts = 0
@@ -97,7 +96,7 @@ class IdqDecoder(RowDecoder):
         super().__init__(context)
         self.format = format
         self.row = np.dtype("<i8") if format == "idq" else _INDEXED_ROW
-        self._scale = Scale(context.options.unit_ps or Fraction(1))
+        self._scale = context.scale(context.options.unit_ps or Fraction(1))
         self._clock = ReferenceClock(context)
 
     def convert(self, rows: NDArray[Any]) -> Records:

@@ -15,8 +15,8 @@ from pairlock.common.units import PS_PER_UNIT, format_duration
 from pairlock.timetags.block import Detectors
 from pairlock.timetags.formats.columns import choose_columns, unit_in
 from pairlock.timetags.formats.decoder import Context, Decoder, RowDecoder, Sample
-from pairlock.timetags.records import Records
-from pairlock.timetags.scale import Scale
+from pairlock.timetags.model.records import Records
+from pairlock.timetags.model.scale import Scale
 
 MAGIC = b"\x93NUMPY"
 MAX_COLUMNS = 64

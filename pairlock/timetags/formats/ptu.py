@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S
-from pairlock.timetags.channels import translate
 from pairlock.timetags.formats.decoder import Context, RowDecoder
-from pairlock.timetags.records import BLANK, DUMMY, Records
-from pairlock.timetags.scale import Scale
+from pairlock.timetags.model.channels import translate
+from pairlock.timetags.model.records import BLANK, DUMMY, MARKER, Records
 
 MAGIC = b"PQTTTR\0\0"
 MAX_HEADER_BYTES = 2**24
+MARKERS = range(101, 105)
+"""The channel numbers of marker inputs 1 to 4."""
 
 _TAG_BYTES = 48
 _PICOHARP = 0x00010203
@@ -35,6 +36,8 @@ class PtuDecoder(RowDecoder):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._overflows = 0
+        pps = context.options.pps_channel
+        self._pps_bit = 1 << MARKERS.index(pps) if pps is not None and pps in MARKERS else 0
 
     def read_header(self, start: bytes) -> int | None:
         end_tag = start.find(b"Header_End\0")
@@ -55,7 +58,7 @@ class PtuDecoder(RowDecoder):
         if not isinstance(tick_s, float) or not 1e-15 <= tick_s <= 1e-6:
             raise InputError(f"its PTU header gives no usable MeasDesc_GlobalResolution ({tick_s!r:.40})")
         # The tag is a float, at times one that was rounded to single precision on the way.
-        self._scale = Scale(Fraction(f"{tick_s * PS_PER_S:.7g}"))
+        self._scale = self.context.scale(Fraction(f"{tick_s * PS_PER_S:.7g}"))
         declared = tags.get("TTResult_NumberOfRecords")
         self.rows_declared = declared if isinstance(declared, int) else None
         self._detectors = self._detector_table()
@@ -67,7 +70,8 @@ class PtuDecoder(RowDecoder):
         if self._type == _PICOHARP:
             table = [detector(channel) for channel in range(15)] + [DUMMY]
         else:
-            table = [detector(channel + 1) for channel in range(_SYNC)] + [detector(0)] + [DUMMY] * 63
+            table = [detector(channel + 1) for channel in range(_SYNC)] + [detector(0)]
+            table += [MARKER if bits < 16 and bits & self._pps_bit else DUMMY for bits in range(1, 64)]
         return bytes(table).ljust(256, bytes([BLANK]))
 
     def convert(self, rows: NDArray[Any]) -> Records:
@@ -81,8 +85,14 @@ class PtuDecoder(RowDecoder):
         overflows = np.cumsum(np.concatenate(([self._overflows], np.maximum(counts, 1))))
         self._overflows = int(overflows[-1])
         ticks[at] = 0
+        detectors = translate(codes, self._detectors)
+        if self._type == _PICOHARP and self._pps_bit:
+            # A PicoHarp keeps its marker bits in place of the time's lowest.
+            is_pulse = (codes == 15) & (rows & self._pps_bit != 0)
+            detectors = np.where(is_pulse, np.uint8(MARKER), detectors)
+            ticks[is_pulse] &= ~15
         ticks += np.repeat(overflows * _OVERFLOW_TICKS[self._type], np.diff(at, prepend=0, append=rows.size))
-        return Records(self._scale.to_ps(ticks), translate(codes, self._detectors))
+        return Records(self._scale.to_ps(ticks), detectors)
 
 
 def _read_tags(header: bytes) -> dict[str, Any]:

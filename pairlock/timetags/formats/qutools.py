@@ -8,21 +8,20 @@ from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
 from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, looks_ordered
-from pairlock.timetags.records import DUMMY, Records
-from pairlock.timetags.scale import Scale
+from pairlock.timetags.model.records import Records
 
 MAGIC = b"\x87\xb3\x91\xfa"
+MARKERS = range(100, 109)
 
 _HEADER_BYTES = 40
 _ROW = np.dtype([("time", "<i8"), ("channel", "<u2")])
 _PACKED_ROW = np.dtype([("low", "<u4"), ("high", "u1")])
 _PACKED_TIME_BITS = 37
-_FIRST_MARKER, _LAST_MARKER = 100, 108
 _UNIT_HINT = "1ps for a quTAG, or the time base that a quTAU reports, about 81ps"
 
 
 def _could_be_rows(rows: NDArray[Any]) -> bool:
-    return bool(rows.size and (rows["channel"] <= _LAST_MARKER).all() and looks_ordered(rows["time"]))
+    return bool(rows.size and (rows["channel"] <= MARKERS[-1]).all() and looks_ordered(rows["time"]))
 
 
 def _packed_ticks(rows: NDArray[Any]) -> Ints:
@@ -44,17 +43,17 @@ class QutoolsDecoder(RowDecoder):
     def __init__(self, context: Context, format: str) -> None:
         super().__init__(context)
         self.format = format
+        context.channels.keep_for_markers(MARKERS)
         is_qutag = format == "qutools" and context.options.unit is None
-        self._scale = Scale(Fraction(1) if is_qutag else context.unit_ps(hint=_UNIT_HINT))
+        if is_qutag:
+            context.assume("its tick is assumed to be a quTAG's 1 ps, where a quTAU's is about 81 ps", "unit")
+        self._scale = context.scale(Fraction(1) if is_qutag else context.unit_ps(hint=_UNIT_HINT))
 
     def read_header(self, start: bytes) -> int | None:
         return _HEADER_BYTES if self.format == "qutools" else 0
 
     def convert(self, rows: NDArray[Any]) -> Records:
-        numbers = rows["channel"].astype(np.intp)
-        detectors = self.context.channels.from_numbers(numbers)
-        if numbers.max() >= _FIRST_MARKER:
-            detectors[(numbers >= _FIRST_MARKER) & (numbers <= _LAST_MARKER)] = DUMMY
+        detectors = self.context.channels.from_numbers(rows["channel"].astype(np.intp))
         return Records(self._scale.to_ps(rows["time"].copy()), detectors)
 
 
@@ -64,7 +63,7 @@ class PackedQutoolsDecoder(RowDecoder):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._scale = Scale(context.unit_ps(hint=_UNIT_HINT))
+        self._scale = context.scale(context.unit_ps(hint=_UNIT_HINT))
         self._last_ticks: int | None = None
 
     def read_header(self, start: bytes) -> int | None:

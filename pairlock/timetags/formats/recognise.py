@@ -18,7 +18,7 @@ from pairlock.timetags.formats.s15 import (
 )
 from pairlock.timetags.formats.swabian import SwabianDecoder, could_be_swabian
 from pairlock.timetags.formats.text import TextDecoder
-from pairlock.timetags.options import describe_option
+from pairlock.timetags.model.read_options import describe_option
 
 _OTHER_FILES = {
     b"PK\x03\x04": "a zip archive, such as an .npz or .xlsx file; save the events as .npy or text",

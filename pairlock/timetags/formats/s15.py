@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
-from pairlock.timetags.channels import DUMMY_BIT, INPUT_BITS, Channels
 from pairlock.timetags.formats.decoder import (
     Context,
     Decoder,
@@ -20,7 +19,8 @@ from pairlock.timetags.formats.decoder import (
     typical_step_ps,
 )
 from pairlock.timetags.formats.lines import NEWLINE, Lines, is_filler, sample_lines
-from pairlock.timetags.records import Records
+from pairlock.timetags.model.channels import DUMMY_BIT, INPUT_BITS, Channels
+from pairlock.timetags.model.records import Records
 
 WRAP_PERIOD_PS = 2**46 * 1000
 
@@ -43,7 +43,7 @@ def times_of(words: Words) -> Ints:
 
 
 def records_of(words: Words, channels: Channels) -> Records:
-    return Records(times_of(words), channels.from_masks(words.astype(np.uint8)))
+    return channels.from_masks(times_of(words), words.astype(np.uint8))
 
 
 def share_of_usual_flags(words: Words) -> float:

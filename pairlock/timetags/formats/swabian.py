@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from pairlock.common.arrays import Bools, Ints
 from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, looks_ordered
-from pairlock.timetags.records import Records
-from pairlock.timetags.tally import Gap
+from pairlock.timetags.model.records import Records
+from pairlock.timetags.model.tally import Gap
 
 _ROW = np.dtype([("type", "u1"), ("reserved", "u1"), ("missed", "<u2"), ("channel", "<i4"), ("time", "<i8")])
 _TAG, _ERROR, _OVERFLOW_BEGINS, _OVERFLOW_ENDS, _MISSED = range(5)

@@ -11,7 +11,6 @@ import numpy as np
 from pairlock.common.arrays import Floats
 from pairlock.common.errors import InputError
 from pairlock.timetags.formats.columns import (
-    choose_columns,
     looks_like_channels,
     names_channel,
     names_time,
@@ -19,7 +18,7 @@ from pairlock.timetags.formats.columns import (
 )
 from pairlock.timetags.formats.decoder import Sample
 from pairlock.timetags.formats.lines import is_filler, sample_lines
-from pairlock.timetags.options import DECIMAL_MARKS, ReadOptions, describe_option
+from pairlock.timetags.model.read_options import DECIMAL_MARKS, ReadOptions, describe_option
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 MAX_COLUMNS = 256
@@ -68,19 +67,23 @@ def split(line: str, separator: str) -> list[str]:
 
 
 @attrs.frozen(kw_only=True)
-class Layout:
+class TableShape:
     preamble: list[str]
     """The lines above the first row of data."""
     separator: str
     decimal_mark: str
-    width: int
-    time_column: int
-    channel_column: int | None
-    unit_ps: Fraction | None
+    names: list[str]
+    """One for each column, empty where there is no heading."""
     has_header: bool
-    time_cells: list[str]
+    noted_unit_ps: Fraction | None
+    """From a line such as `# unit: ns`."""
+    rows: list[list[str]]
     values: dict[int, Floats]
     """The first rows of each column of numbers."""
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
 
 
 @attrs.frozen
@@ -135,7 +138,7 @@ def _read_with(separator: str, lines: dict[int, str]) -> _Reading | None:
     return _Reading(separator, matching[0], [rows[index] for index in matching], numeric)
 
 
-def find_layout(sample: Sample, options: ReadOptions) -> Layout:
+def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
     lines = sample_lines(sample)
     filled = dict([(index, line) for index, line in enumerate(lines) if not is_filler(line)][:_SAMPLE_LINES])
     if not filled:
@@ -155,23 +158,20 @@ def find_layout(sample: Sample, options: ReadOptions) -> Layout:
     values = reading.values(decimal_mark)
     if not values:
         raise InputError(f"line {reading.first_line + 1} holds no number with a decimal {options.decimal}")
-    time_column, channel_column = choose_columns(names, values, options)
     first_line = reading.first_line
     if header_line is not None:
         # Below the header, a row that fits badly is a fault to report, not a title to pass over.
         below = (index for index in filled if index > header_line)
         first_line = next(i for i in below if any(map(_is_number, split(lines[i], reading.separator))))
     notes = (unit_in(f"unit {match[1]}") for line in lines[:first_line] if (match := _UNIT_NOTE.match(line)))
-    return Layout(
+    return TableShape(
         preamble=lines[:first_line],
         separator=reading.separator,
         decimal_mark=decimal_mark,
-        width=reading.width,
-        time_column=time_column,
-        channel_column=channel_column,
-        unit_ps=unit_in(names[time_column]) or next(filter(None, notes), None),
+        names=names,
         has_header=header_line is not None,
-        time_cells=[row[time_column] for row in reading.rows],
+        noted_unit_ps=next(filter(None, notes), None),
+        rows=reading.rows,
         values=values,
     )
 

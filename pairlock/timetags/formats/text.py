@@ -9,14 +9,14 @@ import numpy as np
 from pairlock.common.arrays import Bools, Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import MAX_TIME_PS, format_duration
-from pairlock.timetags.channels import MAX_CHANNEL
+from pairlock.timetags.formats.columns import choose_columns, unit_in
 from pairlock.timetags.formats.decimals import Cells
 from pairlock.timetags.formats.decoder import Context, Decoder, Sample
 from pairlock.timetags.formats.idq import ReferenceClock, could_be_indexed
 from pairlock.timetags.formats.lines import NEWLINE, Lines, as_text, is_filler
-from pairlock.timetags.formats.table import find_layout, plain_number, split
-from pairlock.timetags.options import describe_option
-from pairlock.timetags.records import Records
+from pairlock.timetags.formats.table import find_shape, plain_number, split
+from pairlock.timetags.model.read_options import MAX_CHANNEL, describe_option
+from pairlock.timetags.model.records import Records
 
 MAX_FOOTER_LINES = 20
 
@@ -24,17 +24,16 @@ MAX_FOOTER_LINES = 20
 class TextDecoder(Decoder):
     def __init__(self, context: Context, sample: Sample) -> None:
         self._context = context
-        self._layout = layout = find_layout(sample, context.options)
+        self._layout = layout = find_shape(sample, context.options)
         self._lines = Lines(sample)
-        self._second_column = layout.channel_column
+        self._time_column, self._second_column = choose_columns(layout.names, layout.values, context.options)
         self._reference = ReferenceClock(context) if self._is_idq() else None
         self.format = "idq-text" if self._reference else "text"
         if self._reference:
             self._time_column, self._second_column = 0, 1 if layout.width > 1 else None
             unit_ps = context.options.unit_ps or Fraction(1)
         else:
-            self._time_column = layout.time_column
-            unit_ps = context.unit_ps(layout.unit_ps)
+            unit_ps = context.unit_ps(unit_in(layout.names[self._time_column]) or layout.noted_unit_ps)
         self._scale = context.scale(unit_ps, float(np.median(layout.values[self._time_column])))
         self.wrap_period_ps = self._scale.wrap_period_ps
         self._warn_of_rounding()
@@ -81,7 +80,7 @@ class TextDecoder(Decoder):
         columns = list(layout.values.values())
         if (
             is_bare_pair
-            and layout.time_column == 0
+            and self._time_column == 0
             and columns[0].size == columns[1].size
             and could_be_indexed(*columns)
         ):
@@ -93,7 +92,9 @@ class TextDecoder(Decoder):
 
     def _warn_of_rounding(self) -> None:
         """A spreadsheet saves long numbers as it shows them, such as 5.86E+11."""
-        numbers = [plain_number(cell, self._layout.decimal_mark) or "" for cell in self._layout.time_cells]
+        numbers = [
+            plain_number(row[self._time_column], self._layout.decimal_mark) or "" for row in self._layout.rows
+        ]
         exponents = [int(Decimal(number).as_tuple().exponent) for number in numbers if "e" in number.lower()]
         if 2 * len(exponents) > len(numbers) > 8 and len(set(numbers)) < 0.9 * len(numbers):
             step = format_duration(10.0 ** min(min(exponents), 30) * float(self._scale.unit_ps))

@@ -1,13 +1,13 @@
-"""Where live bytes come from. Each feed yields bytes as they arrive, and `None` where a part ends."""
+"""Where live bytes come from.
+
+Each feed yields bytes as they arrive, `None` where a part ends, and `TaggerAbsent` while it tries again.
+"""
 
 import contextlib
-import fcntl
 import os
-import signal
 import socket
-import subprocess
 from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import aclosing
+from contextlib import aclosing, closing
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,106 +15,130 @@ import attrs
 import trio
 
 from pairlock.common.address import Address
-from pairlock.common.errors import InputError
-from pairlock.timetags.folders import epochs_between, list_epochs, warn_of_missing_epochs
-from pairlock.timetags.reader import READ_BYTES
-from pairlock.timetags.tally import Tally
+from pairlock.common.platform.commands import Command
+from pairlock.common.platform.pipes import Pipe, is_windows_pipe
+from pairlock.timetags.model.reports import TaggerAbsent
+from pairlock.timetags.model.tally import Tally
+from pairlock.timetags.sources.folders import epochs_between, list_epochs, warn_of_missing_epochs
+from pairlock.timetags.sources.reader import READ_BYTES
 
-Feed = AsyncGenerator[bytes | None, None]
+Feed = AsyncGenerator[bytes | TaggerAbsent | None, None]
 
 POLL_S = 0.02
 CONNECT_TIMEOUT_S = 10.0
 STOP_TIMEOUT_S = 2.0
-FAILED_STARTS = 3
+NOT_THERE_YET = TaggerAbsent("it does not exist yet")
 
-_PIPE_BYTES = 2**20
 _FIRST_PAUSE_S = 0.1
-_LONGEST_PAUSE_S = 5.0
-_KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3}
+_LONGEST_PAUSE_S = 2.0
+_LASTING_S = 15.0
+_KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPALIVE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3}
 
 
 class _Retries:
-    """Pauses that double while tries keep failing. The same trouble is reported once until one lasts."""
+    """Pauses that double while tries keep failing, until one lasts."""
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __init__(self) -> None:
         self._pause_s = _FIRST_PAUSE_S
         self._began_s = trio.current_time()
-        self._trouble = ""
 
-    async def pause(self, trouble: str) -> None:
-        if trio.current_time() - self._began_s > CONNECT_TIMEOUT_S + _LONGEST_PAUSE_S:
-            self._pause_s, self._trouble = _FIRST_PAUSE_S, ""
-        if trouble != self._trouble:
-            self._tally.warn(f"{trouble}; trying again")
-        self._trouble = trouble
+    async def pause(self) -> None:
+        if trio.current_time() - self._began_s > _LASTING_S:
+            self._pause_s = _FIRST_PAUSE_S
         await trio.sleep(self._pause_s)
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
         self._began_s = trio.current_time()
 
 
-async def read_pipe(descriptor: int) -> Feed:
-    # A roomy pipe keeps the tagger's program from stalling while this process is busy.
-    with contextlib.suppress(OSError, AttributeError):
-        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+async def _receive(pipe: Pipe) -> bytes:
+    if pipe.awaitable is None:
+        return await trio.to_thread.run_sync(pipe.read, READ_BYTES, abandon_on_cancel=True)
     while True:
         # Some devices, such as /dev/null, cannot be waited for and never block.
         with contextlib.suppress(PermissionError):
-            await trio.lowlevel.wait_readable(descriptor)
+            await trio.lowlevel.wait_readable(pipe.awaitable)
         await trio.lowlevel.checkpoint_if_cancelled()
-        try:
-            data = os.read(descriptor, READ_BYTES)
-        except BlockingIOError:
-            continue
-        if not data:
-            return
-        yield data
+        with contextlib.suppress(BlockingIOError):
+            return pipe.read(READ_BYTES)
+
+
+async def read_pipe(descriptor: int) -> Feed:
+    with closing(Pipe(descriptor)) as pipe:
+        while data := await _receive(pipe):
+            yield data
+
+
+async def read_path(path: Path, tally: Tally, *, follow: bool) -> Feed:
+    while (feed := _feed_at(path, tally, follow=follow)) is None:
+        yield NOT_THERE_YET
+        await trio.sleep(POLL_S)
+    async with aclosing(feed):
+        async for data in feed:
+            yield data
+
+
+def _feed_at(path: Path, tally: Tally, *, follow: bool) -> Feed | None:
+    if not is_windows_pipe(path):
+        if not path.exists():
+            return None
+        if path.is_dir():
+            return follow_epochs(path, tally)
+        if path.is_file():
+            return follow_file(path, tally)
+    return read_fifo(path, tally, follow=follow)
 
 
 async def read_fifo(path: Path, tally: Tally, *, follow: bool) -> Feed:
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    pipe = Pipe(path)
     try:
         while True:
-            async with aclosing(read_pipe(descriptor)) as pipe:
-                async for data in pipe:
+            try:
+                while data := await _receive(pipe):
                     yield data
+            except FileNotFoundError:  # On Windows a named pipe exists only while its writer does.
+                yield NOT_THERE_YET
+                await trio.sleep(_FIRST_PAUSE_S)
+                continue
             if not follow:
                 return
             # Opened again before it is closed, so that the next writer always finds a reader.
-            previous, descriptor = descriptor, os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-            os.close(previous)
+            previous, pipe = pipe, Pipe(path)
+            previous.close()
             yield None
             tally.counts.restarts += 1
-            tally.warn("its writer closed it; waiting for the next")
+            yield TaggerAbsent("its writer closed it")
             await trio.sleep(POLL_S)
     finally:
-        os.close(descriptor)
+        pipe.close()
 
 
 async def read_command(arguments: Sequence[str], tally: Tally, *, follow: bool) -> Feed:
-    retries = _Retries(tally)
+    retries = _Retries()
     while True:
-        # In a session of its own, it is spared the terminal's Ctrl-C and can be stopped with its children.
-        process = await trio.lowlevel.open_process(
-            arguments, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, start_new_session=True
-        )
         try:
-            assert isinstance(process.stdout, trio.lowlevel.FdStream)
-            async with aclosing(read_pipe(process.stdout.fileno())) as pipe:
-                async for data in pipe:
-                    yield data
+            command = await trio.to_thread.run_sync(Command, arguments)
+        except OSError as error:
+            # A program that has run before may be missing only while it is upgraded.
+            if not tally.counts.restarts:
+                raise
+            yield TaggerAbsent(f"it cannot be started: {(error.strerror or str(error)).lower()}")
+            await retries.pause()
+            continue
+        try:
+            while data := await _receive(command.output):
+                yield data
             with trio.move_on_after(STOP_TIMEOUT_S):
-                await process.wait()
-            status = process.returncode
+                while command.status is None:  # noqa: ASYNC110
+                    await trio.sleep(POLL_S)
+            status = command.status
         finally:
-            await _stop(process)
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(command.end, STOP_TIMEOUT_S)
         if status == 0 and not follow:
             return
         yield None
-        ending = _describe_ending(status)
-        if status != 0 and not tally.counts.events and tally.counts.restarts + 1 >= FAILED_STARTS:
-            raise InputError(f"{ending} {FAILED_STARTS} times before giving any events")
-        await retries.pause(ending)
+        yield TaggerAbsent(_describe_ending(status))
+        await retries.pause()
         tally.counts.restarts += 1
 
 
@@ -124,27 +148,16 @@ def _describe_ending(status: int | None) -> str:
     return f"it was ended by signal {-status}" if status < 0 else f"it exited with status {status}"
 
 
-async def _stop(process: trio.Process) -> None:
-    with trio.CancelScope(shield=True):
-        for ending in (signal.SIGTERM, signal.SIGKILL):
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, ending)
-            if process.stdout:
-                await process.stdout.aclose()
-            with trio.move_on_after(STOP_TIMEOUT_S):
-                await process.wait()
-                return
-
-
 async def read_tcp(address: str, tally: Tally, *, follow: bool) -> Feed:
-    retries = _Retries(tally)
+    retries = _Retries()
     has_connected = False
     while True:
         try:
             with trio.fail_after(CONNECT_TIMEOUT_S):
                 stream = await trio.open_tcp_stream(*attrs.astuple(Address.parse(address)))
         except (OSError, trio.TooSlowError):
-            await retries.pause("nothing answers there")
+            yield TaggerAbsent("nothing answers there")
+            await retries.pause()
             continue
         tally.counts.restarts += has_connected
         has_connected = True
@@ -152,7 +165,8 @@ async def read_tcp(address: str, tally: Tally, *, follow: bool) -> Feed:
             # A server that lost power sends nothing to say so.
             stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for name in _KEEPALIVE.keys() & dir(socket):
-                stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEPALIVE[name])
+                with contextlib.suppress(OSError):
+                    stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEPALIVE[name])
             try:
                 while data := await stream.receive_some(READ_BYTES):
                     yield bytes(data)
@@ -163,7 +177,8 @@ async def read_tcp(address: str, tally: Tally, *, follow: bool) -> Feed:
                     return
                 trouble = "the server closed the connection"
         yield None
-        await retries.pause(trouble)
+        yield TaggerAbsent(trouble)
+        await retries.pause()
 
 
 async def _tail(file: BinaryIO, is_over: Callable[[], bool]) -> Feed:

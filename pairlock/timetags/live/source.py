@@ -6,6 +6,7 @@ import sys
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterable
 from contextlib import aclosing, asynccontextmanager
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,18 +15,22 @@ import numpy as np
 import trio
 from numpy.typing import ArrayLike, NDArray
 
+from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
-from pairlock.timetags.block import EventBlock
-from pairlock.timetags.channels import Channels
+from pairlock.common.platform.pipes import is_windows_pipe
+from pairlock.timetags.block import NO_MARKERS, EventBlock
 from pairlock.timetags.formats.decoder import Context
 from pairlock.timetags.formats.npy import ArrayReader
 from pairlock.timetags.live import feeds
+from pairlock.timetags.model.channels import Channels
+from pairlock.timetags.model.records import MARKER, NO_RECORDS, Records
+from pairlock.timetags.model.reports import SourceItem, TaggerAbsent, TaggerBack
+from pairlock.timetags.model.tally import Counts, Tally
 from pairlock.timetags.options import STANDARD_INPUT, ReadOptions, SourceSpec
-from pairlock.timetags.reader import Reader, naming, no_events_error
+from pairlock.timetags.ordering.sequencer import Sequencer
+from pairlock.timetags.ordering.timeline import Pace
 from pairlock.timetags.recording import Recording, open_recording
-from pairlock.timetags.records import NO_RECORDS
-from pairlock.timetags.sequencer import Sequencer
-from pairlock.timetags.tally import Counts, Tally
+from pairlock.timetags.sources.reader import Reader, close_account, naming
 
 __all__ = ["EventSource", "open_arrays", "open_source"]
 
@@ -33,33 +38,41 @@ Batch = ArrayLike | tuple[ArrayLike, ArrayLike] | EventBlock
 """Times, or times and their channels."""
 
 _T = TypeVar("_T")
-_Blocks = AsyncGenerator[EventBlock, None]
+_Items = AsyncGenerator[SourceItem, None]
 
 
 @attrs.frozen(kw_only=True)
 class EventSource:
-    """Use `async for` to take its blocks."""
+    """Use `async for` to take its blocks, which lie on one time line."""
 
     name: str
     can_wait: bool
     """It is on disk, and loses nothing if it is read slowly."""
     counts: Counts
     take_warnings: Callable[[], list[str]]
+    assumptions: Callable[[], tuple[str, ...]] = tuple
+    """What has been assumed and not read, such as the unit."""
     recording: Recording | None = None
     """Set if it is a finished recording, and so not live."""
-    _blocks: _Blocks
+    _blocks: AsyncIterator[EventBlock]
+    _items: AsyncIterator[SourceItem] | None = None
 
     def __aiter__(self) -> AsyncIterator[EventBlock]:
         return self._blocks
+
+    def with_reports(self) -> AsyncIterator[SourceItem]:
+        """In place of plain iteration, for a consumer that starts over when the tagger's counter does."""
+        return self._items or self._blocks
 
 
 @asynccontextmanager
 async def open_source(spec: SourceSpec) -> AsyncIterator[EventSource]:
     """Leaving the block closes the source, and stops its command if it has one."""
+    path = None if spec.path is None or is_windows_pipe(spec.path) else spec.path
     with naming(spec.describe()):
-        is_recording = spec.path is not None and not spec.follow and _is_on_disk(spec.path)
-    if spec.path is not None and is_recording:
-        recording = await trio.to_thread.run_sync(open_recording, spec.path, spec)
+        is_on_disk = path is not None and ((spec.follow and not path.exists()) or _is_on_disk(path))
+    if path is not None and is_on_disk and not spec.follow:
+        recording = await trio.to_thread.run_sync(open_recording, path, spec)
         try:
             async with aclosing(_in_thread(recording, abandon=False)) as blocks:
                 yield EventSource(
@@ -67,6 +80,7 @@ async def open_source(spec: SourceSpec) -> AsyncIterator[EventSource]:
                     can_wait=True,
                     counts=recording.counts,
                     take_warnings=recording.take_warnings,
+                    assumptions=lambda: recording.assumptions,
                     recording=recording,
                     blocks=blocks,
                 )
@@ -74,9 +88,8 @@ async def open_source(spec: SourceSpec) -> AsyncIterator[EventSource]:
             recording.close()
         return
     tally = Tally(spec.describe())
-    can_wait = spec.path is not None and (not spec.path.exists() or _is_on_disk(spec.path)) and spec.follow
-    async with aclosing(_read_feed(spec, tally)) as blocks:
-        yield _live_source(blocks, tally, can_wait=can_wait)
+    async with _live_source(partial(_read_feed, spec, tally), tally, can_wait=is_on_disk) as source:
+        yield source
 
 
 @asynccontextmanager
@@ -88,18 +101,39 @@ async def open_arrays(
     A plain iterator may block, since it is pulled in a worker thread.
     """
     tally = Tally("the iterator")
-    async with aclosing(_read_arrays(batches, options or ReadOptions(), tally)) as blocks:
-        yield _live_source(blocks, tally, can_wait=False)
+    read = partial(_read_arrays, batches, options or ReadOptions(), tally)
+    async with _live_source(read, tally, can_wait=False) as source:
+        yield source
 
 
-def _live_source(blocks: _Blocks, tally: Tally, *, can_wait: bool) -> EventSource:
-    return EventSource(
-        name=tally.name,
-        can_wait=can_wait,
-        counts=tally.counts,
-        take_warnings=tally.take_warnings,
-        blocks=blocks,
-    )
+@asynccontextmanager
+async def _live_source(
+    read: Callable[[Pace], _Items], tally: Tally, *, can_wait: bool
+) -> AsyncIterator[EventSource]:
+    # A growing file may be read long after it was written, so the host's clock says nothing about it.
+    pace = Pace(live=True, now_s=None if can_wait else trio.current_time)
+    async with (
+        aclosing(_blocks_alone(read(pace), tally)) as blocks,
+        aclosing(read(attrs.evolve(pace, begins_afresh=True))) as items,
+    ):
+        yield EventSource(
+            name=tally.name,
+            can_wait=can_wait,
+            counts=tally.counts,
+            take_warnings=tally.take_warnings,
+            assumptions=lambda: tuple(tally.assumptions),
+            blocks=blocks,
+            items=items,
+        )
+
+
+async def _blocks_alone(items: _Items, tally: Tally) -> AsyncGenerator[EventBlock, None]:
+    async with aclosing(items):
+        async for item in items:
+            if isinstance(item, EventBlock):
+                yield item
+            elif isinstance(item, TaggerAbsent):
+                tally.warn(f"{item.cause}; trying again")
 
 
 def _is_on_disk(path: Path) -> bool:
@@ -107,7 +141,7 @@ def _is_on_disk(path: Path) -> bool:
     return stat.S_ISREG(mode) or stat.S_ISDIR(mode)
 
 
-async def _open_feed(spec: SourceSpec, tally: Tally) -> feeds.Feed:
+def _open_feed(spec: SourceSpec, tally: Tally) -> feeds.Feed:
     if spec.command is not None:
         return feeds.read_command(spec.command, tally, follow=spec.follow)
     if spec.tcp is not None:
@@ -115,37 +149,45 @@ async def _open_feed(spec: SourceSpec, tally: Tally) -> feeds.Feed:
     assert spec.path is not None
     if spec.path == STANDARD_INPUT:
         return feeds.read_pipe(sys.stdin.fileno())
-    if not spec.path.exists():
-        tally.warn("it does not exist yet; waiting for it")
-    while not spec.path.exists():  # noqa: ASYNC110
-        await trio.sleep(feeds.POLL_S)
-    if spec.path.is_dir():
-        return feeds.follow_epochs(spec.path, tally)
-    if spec.path.is_file():
-        return feeds.follow_file(spec.path, tally)
-    return feeds.read_fifo(spec.path, tally, follow=spec.follow)
+    return feeds.read_path(spec.path, tally, follow=spec.follow)
 
 
-async def _read_feed(spec: SourceSpec, tally: Tally) -> _Blocks:
-    reader = Reader(spec, tally, live=True)
+async def _read_feed(spec: SourceSpec, tally: Tally, pace: Pace) -> _Items:
+    reader = Reader(spec, tally, pace)
+    absence: TaggerAbsent | None = None
     with naming(tally.name):
-        async with aclosing(await _open_feed(spec, tally)) as feed:
-            async for data in feed:
-                for block in reader.feed(data) if data is not None else _end_part(reader, tally):
-                    yield block
-        for block in reader.finish():
-            yield block
-        tally.ended = True
-        if not tally.counts.events:
-            raise no_events_error(tally, spec)
+        async with aclosing(_open_feed(spec, tally)) as feed, aclosing(_decode(feed, reader, tally)) as items:
+            async for item in items:
+                if isinstance(item, TaggerAbsent):
+                    if item == absence:
+                        continue
+                    absence = item
+                elif absence:
+                    absence = None
+                    yield TaggerBack()
+                yield item
+        close_account(tally, spec)
 
 
-def _end_part(reader: Reader, tally: Tally) -> Iterable[EventBlock]:
-    """What a dying writer left behind is no reason to give up on the next one."""
-    try:
-        yield from reader.end_part()
-    except InputError as error:
-        tally.warn(f"its last output was passed over: {error}")
+async def _decode(feed: feeds.Feed, reader: Reader, tally: Tally) -> _Items:
+    last_words = ""
+    async for data in feed:
+        if isinstance(data, TaggerAbsent):
+            yield data
+        elif data is not None:
+            for item in reader.feed(data):
+                yield item
+        else:
+            try:
+                for item in reader.end_part():
+                    yield item
+            except InputError as error:
+                # What a dying writer left behind is no reason to give up on the next one.
+                if str(error) != last_words:
+                    tally.warn(f"its last output was passed over: {error}")
+                last_words = str(error)
+    for item in reader.finish():
+        yield item
 
 
 async def _in_thread(items: Iterable[_T], *, abandon: bool) -> AsyncGenerator[_T, None]:
@@ -167,27 +209,35 @@ async def _each(items: AsyncIterable[_T]) -> AsyncGenerator[_T, None]:
 
 
 async def _read_arrays(
-    batches: Iterable[Batch] | AsyncIterable[Batch], options: ReadOptions, tally: Tally
-) -> _Blocks:
-    context = Context(options, Channels(options.channels, tally), tally)
+    batches: Iterable[Batch] | AsyncIterable[Batch], options: ReadOptions, tally: Tally, pace: Pace
+) -> _Items:
+    context = Context(options, Channels(options, tally), tally, is_endless=pace.begins_afresh)
     reader = sequencer = None
     pulled = _each(batches) if isinstance(batches, AsyncIterable) else _in_thread(batches, abandon=True)
     async with aclosing(pulled):
         async for batch in pulled:
             with naming(tally.name):
                 times, channels = _arrays_of(batch)
-                if not times.size:
+                markers_ps = batch.markers_ps if isinstance(batch, EventBlock) else NO_MARKERS
+                if not times.size and not (markers_ps.size and reader):
                     continue
                 if reader is None or sequencer is None:
                     is_ps = options.unit is None and times.dtype.kind in "iu"
                     reader = ArrayReader(context, times, Fraction(1) if is_ps else None)
-                    sequencer = Sequencer(reader.scale.wrap_period_ps, tally, live=True)
-                blocks = list(sequencer.push(reader.records(times, channels)))
+                    sequencer = Sequencer(reader.scale.wrap_period_ps, tally, pace)
+                blocks = list(sequencer.push(_with_markers(reader.records(times, channels), markers_ps)))
             for block in blocks:
                 yield block
     tally.ended = True
     for block in sequencer.push(NO_RECORDS, final=True) if sequencer else ():
         yield block
+
+
+def _with_markers(records: Records, markers_ps: Ints) -> Records:
+    if not markers_ps.size:
+        return records
+    at = np.searchsorted(records.times_ps, markers_ps)
+    return Records(np.insert(records.times_ps, at, markers_ps), np.insert(records.detectors, at, MARKER))
 
 
 def _arrays_of(batch: Batch) -> tuple[NDArray[Any], NDArray[Any] | None]:

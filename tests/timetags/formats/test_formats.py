@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pairlock.common.errors import InputError
-from pairlock.timetags.tally import Gap
+from pairlock.timetags.model.tally import Gap
 from tests.timetags import samples
 from tests.timetags.samples import SECOND, SELF_DESCRIBING, light, ptu_file, read, saved
 
@@ -20,8 +20,8 @@ every_format = pytest.mark.parametrize("name", SELF_DESCRIBING)
 def test_each_format_is_recognised_and_read(name, count, per_s):
     times, detectors = light(count, per_s=per_s)
     events = read(SELF_DESCRIBING[name](times, detectors))
-    assert events.format == name
-    assert events.equal(times, detectors) and not events.warnings
+    assert events.format == name and events.equal(times, detectors)
+    assert not events.warnings and bool(events.assumptions) == (name == "qutools")
 
 
 @every_format

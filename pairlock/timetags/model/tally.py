@@ -19,7 +19,7 @@ class Counts:
     events: int = 0
     """Photon events delivered."""
     dummies: int = 0
-    """Records that only keep time: dummy words and markers."""
+    """Records that only keep time: dummy words, and markers other than the PPS."""
     unselected: int = 0
     """Photon events on channels that were not asked for."""
     backward_steps: int = 0
@@ -34,6 +34,8 @@ class Counts:
     late: int = 0
     in_overflow: int = 0
     missed: int = 0
+    markers: int = 0
+    """Pulses on the PPS input."""
 
     def dropped(self) -> dict[str, int]:
         """Photon events that were lost, by cause."""
@@ -55,6 +57,7 @@ class Tally:
         self.counts = Counts()
         self.gaps: list[Gap] = []
         self.ended = False
+        self.assumptions: list[str] = []
         self._warnings: list[str] = []
         self._warnings_left_out = 0
         self._reported = dict.fromkeys(_DROPS, 0)
@@ -62,6 +65,12 @@ class Tally:
     def note_gap(self, gap: Gap) -> None:
         if len(self.gaps) < MAX_GAPS:
             self.gaps.append(gap)
+
+    def assume(self, message: str) -> None:
+        """Warn once, and keep the sentence for whoever has a failure to explain."""
+        if (sentence := f"{self.name}: {message}") not in self.assumptions[-MAX_WARNINGS:]:
+            self.assumptions = [*self.assumptions[-MAX_WARNINGS:], sentence]
+            self.warn(message)
 
     def warn(self, message: str) -> None:
         if len(self._warnings) < MAX_WARNINGS:

@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pairlock.common.errors import InputError
+from pairlock.timetags.model.tally import Tally
 from pairlock.timetags.options import ReadOptions
-from pairlock.timetags.reader import Reader
-from pairlock.timetags.tally import Tally
+from pairlock.timetags.ordering.timeline import Pace
+from pairlock.timetags.sources.reader import Reader
 from tests.timetags.samples import HOUR, SECOND, WRAP_PS, Events, a1, light, read, swabian, words
 
 MS = SECOND // 1000
@@ -142,7 +143,7 @@ def test_the_wrong_word_order_is_refused_when_it_is_forced():
 
 def test_dummies_are_no_photons_but_move_time_on():
     dummies = words(np.arange(1, 200) * 100 * MS, flags=0x338)
-    reader = Reader(ReadOptions(), tally := Tally("dark"), live=True)
+    reader = Reader(ReadOptions(), tally := Tally("dark"), Pace(live=True))
     blocks = list(reader.feed(dummies.tobytes()))
     assert Events(blocks).times == [] and tally.counts.dummies == 199
     assert blocks[-1].complete_ps > 19 * SECOND

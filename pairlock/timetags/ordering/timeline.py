@@ -2,20 +2,22 @@
 
 Each record is judged against the latest time accepted so far and, if it lies far from that, against a
 fixed number of the records that follow it, its witnesses. No verdict depends on where a read ended.
+
+A counter that starts over, or outgrows 64 bits, ends the time line. Whoever can begin a new one is told so.
+For all others the times are joined up as far as they fit.
 """
 
+from collections.abc import Callable
 from typing import TypeVar
 
+import attrs
 import numpy as np
 
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import MAX_TIME_PS, PS_PER_S, PS_PER_UNIT, format_duration
-from pairlock.timetags.records import NO_RECORDS, Records, join
-from pairlock.timetags.tally import Tally
-
-DISORDER_PS = PS_PER_S // 100
-"""How far a record may lie behind an earlier one and still be put in order."""
+from pairlock.timetags.model.records import DISORDER_PS, NO_RECORDS, Records, join
+from pairlock.timetags.model.tally import Tally
 
 # A dark source makes every record a short jump, so few witnesses keep it prompt.
 _SHORT_JUMP_PS = PS_PER_S
@@ -31,13 +33,40 @@ _STALE_OF_ANY_SPAN = 32
 
 _RESCAN_RECORDS = 2048
 _TOLERATED_OUTLIERS = 100
-_LAST_TIME_PS = MAX_TIME_PS - PS_PER_UNIT["d"]
+_DAY_PS = PS_PER_UNIT["d"]
+_LAST_TIME_PS = MAX_TIME_PS - _DAY_PS
+
+_LATENESS_PS = 15 * PS_PER_S
+"""By how much a live tagger's delay in handing over its clicks may change."""
+_CHANCE_OF_LANDING_NEAR_ZERO = 1000
 
 _Times = TypeVar("_Times", int, Ints)
 
 
+@attrs.frozen(kw_only=True)
+class Pace:
+    """How a source delivers, and what its consumer can take."""
+
+    live: bool = False
+    begins_afresh: bool = False
+    """The consumer can start over when the counter does."""
+    now_s: Callable[[], float] | None = None
+    """The host's clock, for a source that delivers its clicks as they happen."""
+
+
+def _as_int64(value: int) -> int:
+    """Sums of times wrap in numpy as they do in a 64-bit counter, and so must those in Python."""
+    return (value + 2**63) % 2**64 - 2**63
+
+
 class Timeline:
-    def __init__(self, wrap_period_ps: int | None, tally: Tally) -> None:
+    def __init__(self, wrap_period_ps: int | None, tally: Tally, pace: Pace) -> None:
+        self.ended_by: str | None = None
+        """Why the records that still wait belong on a new time line."""
+        self._pace = pace
+        self._waiting_since_s = 0.0
+        self._latest_came_s = 0.0
+        """By the host's clock. Neither is later than the record in fact came."""
         self.latest_ps: int | None = None
         self._period_ps = wrap_period_ps
         self._tally = tally
@@ -50,6 +79,8 @@ class Timeline:
     def place(self, records: Records, *, final: bool = False) -> Records:
         """The records accepted by now, with unwrapped times, still in the order written."""
         self._seen += len(records)
+        if self._pace.now_s and not len(self._waiting):
+            self._waiting_since_s = self._pace.now_s()
         waiting = join(self._waiting, records)
         if self.latest_ps is None:
             stale = self._count_stale(waiting.times_ps, final) if len(waiting) else None
@@ -58,7 +89,7 @@ class Timeline:
                 return NO_RECORDS
             self._tally.counts.stale += waiting[:stale].count_photons()
             waiting = waiting[stale:]
-            self.latest_ps = self._first_ps = int(waiting.times_ps[0])
+            self._begin(int(waiting.times_ps[0]))
 
         accepted = []
         reach = len(waiting)
@@ -77,6 +108,18 @@ class Timeline:
             reach = _RESCAN_RECORDS
         self._waiting = waiting
         return join(*accepted)
+
+    def begin_afresh(self) -> None:
+        self.latest_ps, self.ended_by, self._shift_ps = None, None, 0
+
+    def _begin(self, reading_ps: int) -> None:
+        if abs(reading_ps) > _LAST_TIME_PS:
+            self._end_at_limit()
+            days = reading_ps // _DAY_PS
+            self.ended_by, self._shift_ps = None, _as_int64(-days * _DAY_PS)
+            self._tally.warn(f"its counter is past 105 days, so its times are counted from its day {days}")
+        self._first_ps = _as_int64(reading_ps + self._shift_ps)
+        self._advance(self._first_ps)
 
     def _nearest(self, difference_ps: _Times) -> _Times:
         """The shortest way round the counter."""
@@ -116,14 +159,14 @@ class Timeline:
         shifted = Records(times_ps, records.detectors)
         # As unsigned numbers, backward steps are huge: one pass shows that all is in order.
         longest_step = int((times_ps[1:] - times_ps[:-1]).view(np.uint64).max(initial=0))
-        if longest_step <= DISORDER_PS and 0 <= int(times_ps[0]) - self.latest_ps <= DISORDER_PS:
-            self._advance(int(times_ps[0]))
+        follows_on = longest_step <= DISORDER_PS and 0 <= int(times_ps[0]) - self.latest_ps <= DISORDER_PS
+        if follows_on and self.latest_ps <= times_ps[-1] <= _LAST_TIME_PS:
             self._advance(int(times_ps[-1]))
             return shifted, len(records)
 
         latest = np.maximum.accumulate(np.concatenate(([self.latest_ps], times_ps)))
         leads = times_ps - latest[:-1]
-        is_far = (leads > _LONG_JUMP_PS) | (leads < -_SHORT_JUMP_PS)
+        is_far = (leads > _LONG_JUMP_PS) | (leads < -_SHORT_JUMP_PS) | (times_ps > _LAST_TIME_PS)
         is_late = leads < -DISORDER_PS
         count = int(is_far.argmax()) if is_far.any() else len(records)
         # A jump stands without trial if all its witnesses are here and none of them falls back.
@@ -142,7 +185,9 @@ class Timeline:
     def _judge(self, records: Records, final: bool) -> Records | None:
         """The first record if it stands, no records if it falls, None while witnesses are missing."""
         assert self.latest_ps is not None
-        straight_ps = int(records.times_ps[0]) + self._shift_ps - self.latest_ps
+        reading_ps = int(records.times_ps[0])
+        latest_reading_ps = _as_int64(self.latest_ps - self._shift_ps)
+        straight_ps = _as_int64(reading_ps - latest_reading_ps)
         lead_ps = self._nearest(straight_ps)
         counts = self._tally.counts
         if -_SHORT_JUMP_PS <= lead_ps < -DISORDER_PS:
@@ -152,23 +197,43 @@ class Timeline:
             wanted = _WITNESSES if abs(lead_ps) > _SHORT_JUMP_PS else _SHORT_JUMP_WITNESSES
             if len(records) <= wanted and not final:
                 return None
-            witnesses = self._nearest(records.times_ps[1 : 1 + wanted] - (self.latest_ps - self._shift_ps))
+            witnesses = self._nearest(records.times_ps[1 : 1 + wanted] - latest_reading_ps)
             if not self._is_borne_out(lead_ps, witnesses):
                 self._note_outlier()
                 counts.future += records[:1].count_photons() * (lead_ps > 0)
                 counts.late += records[:1].count_photons() * (lead_ps < 0)
                 return NO_RECORDS
-        if lead_ps >= -DISORDER_PS:
-            counts.wraps += (lead_ps - straight_ps) // self._period_ps if self._period_ps else 0
-        elif straight_ps > 0:
+        if straight_ps > 0 and lead_ps < -DISORDER_PS:
             lead_ps = straight_ps  # a pause of more than half the counter's period
-        else:
-            self._note_reset(-lead_ps)
+        elif straight_ps < -DISORDER_PS and not self._has_wrapped(reading_ps, straight_ps):
+            self._note_reset(latest_reading_ps, reading_ps)
             lead_ps = DISORDER_PS
+        elif self._period_ps:
+            lead_ps = straight_ps % self._period_ps if lead_ps < -DISORDER_PS else lead_ps
+            counts.wraps += (lead_ps - straight_ps) // self._period_ps
         time_ps = self.latest_ps + lead_ps
-        self._shift_ps += lead_ps - straight_ps
+        if time_ps > _LAST_TIME_PS and not self.ended_by:
+            self._end_at_limit()
+        if self.ended_by:
+            return None
+        self._shift_ps = _as_int64(self._shift_ps + lead_ps - straight_ps)
         self._advance(max(time_ps, self.latest_ps))
         return Records(np.array([time_ps], np.int64), records.detectors[:1])
+
+    def _has_wrapped(self, reading_ps: int, straight_ps: int) -> bool:
+        """The counter reads less than it did. Has it gone on round, rather than started over?"""
+        if self._period_ps is None:
+            return False
+        pause_ps = straight_ps % self._period_ps
+        if pause_ps <= _SHORT_JUMP_PS or self._nearest(straight_ps) in range(-DISORDER_PS, 0):
+            return True
+        if self._pace.now_s:
+            spare_ps = round((self._pace.now_s() - self._latest_came_s) * PS_PER_S) - pause_ps
+            if spare_ps <= _LATENESS_PS:
+                return spare_ps >= -_LATENESS_PS
+        # A pause that spans the wrap ends anywhere, and hardly ever just after zero.
+        is_near_zero = reading_ps < min(pause_ps // _CHANCE_OF_LANDING_NEAR_ZERO, _LONG_JUMP_PS)
+        return 2 * pause_ps < self._period_ps and not is_near_zero
 
     def _is_borne_out(self, lead_ps: int, witnesses: Ints) -> bool:
         """Do most of the records that follow carry on from this one, rather than from those before?"""
@@ -184,17 +249,27 @@ class Timeline:
         return 2 * int(returning) <= witnesses.size
 
     def _advance(self, latest_ps: int) -> None:
-        if max(abs(latest_ps), abs(self._shift_ps)) > _LAST_TIME_PS:
-            raise InputError("its times pass 105 days, which is all that fits in 64 bits of picoseconds")
+        if latest_ps != self.latest_ps:
+            self._latest_came_s = self._waiting_since_s
         self.latest_ps = latest_ps
 
-    def _note_reset(self, step_ps: int) -> None:
+    def _end_at_limit(self) -> None:
+        limit = "105 days, which is all that fits in 64 bits of picoseconds"
+        if not self._pace.begins_afresh:
+            raise InputError(f"its times pass {limit}")
+        self.ended_by = f"the tagger's times reached {limit}"
+
+    def _note_reset(self, from_ps: int, to_ps: int) -> None:
         self._note_outlier()
         self._tally.counts.clock_resets += 1
-        self._tally.warn(
-            f"its clock falls back by {format_duration(step_ps)}; later times are shifted to follow on. "
-            "If it lists one channel after another, select one"
-        )
+        if self._pace.begins_afresh:
+            readings = f"from {format_duration(from_ps, 6)} to {format_duration(to_ps, 6)}"
+            self.ended_by = f"the tagger's counter restarted: it fell {readings}"
+        else:
+            self._tally.warn(
+                f"its clock falls back by {format_duration(from_ps - to_ps)}; later times are shifted to "
+                "follow on. If it lists one channel after another, select one"
+            )
 
     def _note_outlier(self) -> None:
         self._outliers += 1

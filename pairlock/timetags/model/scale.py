@@ -12,10 +12,12 @@ from pairlock.common.units import MAX_TIME_PS, format_duration
 
 CALENDAR_PERIOD_PS = 10**18
 """Times counted from 1970 overflow 64 bits of picoseconds, so they are read as a counter of this period."""
+_LONGEST_UPTIME_PS = 100 * MAX_TIME_PS
 
 
 class Scale:
-    def __init__(self, unit_ps: Fraction, *, typical_ticks: float = 0) -> None:
+    def __init__(self, unit_ps: Fraction, *, typical_ticks: float = 0, is_endless: bool = False) -> None:
+        """An endless source's times may outgrow 64 bits. They wrap, and the time line begins afresh."""
         self.unit_ps = unit_ps.limit_denominator(2**31)
         self.kept_digits: int | None = None
         """For times counted from 1970, how many of a tick count's last digits are read."""
@@ -23,6 +25,8 @@ class Scale:
         if typical_ticks > self.max_ticks:
             periods = {CALENDAR_PERIOD_PS / Fraction(10**digits): digits for digits in range(19)}
             self.kept_digits = periods.get(self.unit_ps)
+        if is_endless:
+            self.max_ticks = min(int(_LONGEST_UPTIME_PS / self.unit_ps), 2**63 + 1)
 
     @property
     def wrap_period_ps(self) -> int | None:

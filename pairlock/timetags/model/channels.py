@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.timetags.block import Detectors
-from pairlock.timetags.records import BLANK, DUMMY, UNSELECTED
-from pairlock.timetags.tally import Tally
+from pairlock.timetags.model.read_options import MAX_CHANNEL, ReadOptions
+from pairlock.timetags.model.records import BLANK, DUMMY, MARKER, UNSELECTED, Records
+from pairlock.timetags.model.tally import Tally
 
-MAX_CHANNEL = 9999
 FIRST_ALIAS = 200
 """A detector is one byte. Channels that are negative or this high get numbers from here up."""
 
@@ -24,29 +25,39 @@ def translate(codes: Detectors, table: bytes) -> Detectors:
 
 
 class Channels:
-    def __init__(self, selected: tuple[int, ...] | None, tally: Tally) -> None:
-        self._selected = selected
+    def __init__(self, options: ReadOptions, tally: Tally) -> None:
+        self._selected = options.channels
+        self._pps = options.pps_channel
         self._tally = tally
         self._aliases: dict[int, int] = {}
         self._by_number = np.full(2 * MAX_CHANNEL + 1, _UNSEEN, np.uint8)
         self._by_mask = bytes(self._detector_of_mask(mask) for mask in range(32)) * 8
-        for number in selected or ():
+        for number in self._selected or ():
             self.detector(number)
 
     def detector(self, number: int) -> int:
+        if number == self._pps:
+            return MARKER
         if self._selected is not None and number not in self._selected:
             return UNSELECTED
         if 0 <= number < FIRST_ALIAS:
             return number
         if number not in self._aliases:
             alias = FIRST_ALIAS + len(self._aliases)
-            if alias >= BLANK:
+            if alias >= MARKER:
                 raise InputError(
-                    f"more than {BLANK - FIRST_ALIAS} channels lie outside 0 to 199; select fewer"
+                    f"more than {MARKER - FIRST_ALIAS} channels lie outside 0 to 199; select fewer"
                 )
             self._aliases[number] = alias
             self._tally.warn(f"channel {number} appears as detector {alias}, since detectors fit in a byte")
         return self._aliases[number]
+
+    def marker(self, number: int) -> int:
+        """For an input that the format keeps for markers, and that is never a detector."""
+        return MARKER if number == self._pps else DUMMY
+
+    def keep_for_markers(self, numbers: range) -> None:
+        self._by_number[numbers] = [self.marker(number) for number in numbers]
 
     def number(self, detector: int) -> int:
         """The channel, as the source numbers it, that a delivered detector stands for."""
@@ -64,9 +75,15 @@ class Channels:
             return self.from_numbers(numbers)
         return detectors
 
-    def from_masks(self, low_bytes: Detectors) -> Detectors:
+    def from_masks(self, times_ps: Ints, low_bytes: Detectors) -> Records:
         """Read S-Fifteen flags. Several inputs at once make one event, on the lowest that is selected."""
-        return translate(low_bytes, self._by_mask)
+        detectors = translate(low_bytes, self._by_mask)
+        if self._pps is None or not 1 <= self._pps <= 4:
+            return Records(times_ps, detectors)
+        # A pulse may share its word with a photon, so it gets a record of its own.
+        pps_bit = 1 << self._pps - 1
+        at = np.flatnonzero((low_bytes & (DUMMY_BIT | pps_bit) == pps_bit) & (detectors != MARKER))
+        return Records(np.insert(times_ps, at, times_ps[at]), np.insert(detectors, at, MARKER))
 
     def single(self, count: int, number: int = 1) -> Detectors:
         """For a source with no channel field."""
@@ -76,5 +93,7 @@ class Channels:
         if mask & DUMMY_BIT:
             return DUMMY
         inputs = [bit + 1 for bit in range(4) if mask >> bit & 1]
-        wanted = [number for number in inputs if self._selected is None or number in self._selected]
+        if inputs == [self._pps]:
+            return MARKER
+        wanted = [number for number in inputs if number != self._pps and number in (self._selected or inputs)]
         return wanted[0] if wanted else UNSELECTED if inputs else BLANK

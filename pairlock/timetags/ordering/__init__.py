@@ -1,0 +1,1 @@
+"""From records as written to events on one time line."""

@@ -1,0 +1,1 @@
+"""From files, folders and bytes to blocks of events."""
