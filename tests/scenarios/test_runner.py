@@ -68,7 +68,7 @@ def test_a_killed_node_writes_nothing_more(tmp_path):
 
 
 def test_a_bug_in_a_node_fails_the_run_with_its_traceback(monkeypatch):
-    def broken(*_):
+    def broken(*_, **__):
         raise ZeroDivisionError("a bug")
 
     monkeypatch.setattr(Synchronizer, "feed", broken)
