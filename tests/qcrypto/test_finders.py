@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from pairlock.cli import fpfind, pfind
 from pairlock.common.errors import InputError, NoLockError
+from pairlock.qcrypto import fpfind, pfind
 from pairlock.simulation import Experiment, simulate
 from pairlock.timetags.writers import encode_a1
 from tests.timetags import samples

@@ -5,9 +5,16 @@ from pathlib import Path
 
 import click
 
-from pairlock.cli.dropin import Search, ignoring, lock_on_epochs, lock_on_files, parse_epoch, timeout_option
 from pairlock.cli.main import run_command
 from pairlock.common.units import format_ratio
+from pairlock.qcrypto.finder import (
+    Search,
+    ignoring,
+    lock_on_epochs,
+    lock_on_files,
+    parse_epoch,
+    timeout_option,
+)
 from pairlock.sync.search.outcome import Peak
 from pairlock.timetags.formats.epochs import TICK_PS
 

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import click
 
-from pairlock.cli.dropin import (
-    Answer,
+from pairlock.cli.main import run_command
+from pairlock.common.units import PS_PER_S, PS_PER_UNIT, format_ratio
+from pairlock.qcrypto.finder import (
+    FoundOffset,
     Search,
     ignoring,
     lock_on_epochs,
@@ -15,8 +17,6 @@ from pairlock.cli.dropin import (
     parse_epoch,
     timeout_option,
 )
-from pairlock.cli.main import run_command
-from pairlock.common.units import PS_PER_S, PS_PER_UNIT, format_ratio
 from pairlock.sync.settings import Settings
 from pairlock.timetags.formats.epochs import TICK_PS
 from pairlock.timetags.options import ReadOptions
@@ -130,7 +130,7 @@ def command(
     click.echo("\t".join(_fields(answer, Output(output))))
 
 
-def _fields(answer: Answer, output: Output) -> list[str]:
+def _fields(answer: FoundOffset, output: Output) -> list[str]:
     frequency, offset_ps = float(answer.lock.frequency), float(answer.offset_ps)
     if Output.INVERT in output:
         frequency, offset_ps = -frequency / (1 + frequency), -offset_ps / (1 + frequency)

@@ -85,18 +85,20 @@ class Search:
 
 
 @attrs.frozen(kw_only=True)
-class Answer:
+class FoundOffset:
     lock: Lock
     offset_ps: int
     """B's time less A's, at the later of the two first events."""
     first_epoch: int | None = None
 
 
-def lock_on_files(path_a: Path, path_b: Path, search: Search) -> Answer:
+def lock_on_files(path_a: Path, path_b: Path, search: Search) -> FoundOffset:
     return _lock(Recording(path_a, search.options_a), Recording(path_b, search.options_b), search)
 
 
-def lock_on_epochs(folder_a: Path, folder_b: Path, first: int | None, skip: int, search: Search) -> Answer:
+def lock_on_epochs(
+    folder_a: Path, folder_b: Path, first: int | None, skip: int, search: Search
+) -> FoundOffset:
     """Search the epochs that both sides have, and again with more for as long as more arrive."""
     deadline_s = time.monotonic() + search.timeout_s
     still_since_s = time.monotonic()
@@ -152,7 +154,7 @@ def _distance(earlier: int, later: int) -> int:
     return epochs_between(earlier % LOCAL_EPOCHS, later % LOCAL_EPOCHS)
 
 
-def _lock(a: Recording, b: Recording, search: Search) -> Answer:
+def _lock(a: Recording, b: Recording, search: Search) -> FoundOffset:
     pair = RecordingPair(a, b, search.limits)
     origin_ps = max(a.first_ps + pair.shift_ps["a"], b.first_ps + pair.shift_ps["b"]) + search.skip_ps
     blocks_a, blocks_b = pair.blocks("a"), pair.blocks("b")
@@ -164,7 +166,7 @@ def _lock(a: Recording, b: Recording, search: Search) -> Answer:
     print_warnings(a, b)
     if not outcome.locked:
         raise NoLockError(f"no lock. {outcome.reason}")
-    return Answer(lock=outcome, offset_ps=ClockModel.from_lock(outcome).offset_at(origin_ps))
+    return FoundOffset(lock=outcome, offset_ps=ClockModel.from_lock(outcome).offset_at(origin_ps))
 
 
 def _from(start_ps: int, blocks: Iterator[EventBlock]) -> Iterator[EventBlock]:
