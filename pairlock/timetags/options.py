@@ -13,6 +13,7 @@ from pairlock.common.errors import InputError
 from pairlock.common.platform.pipes import is_windows_pipe
 from pairlock.timetags.model.read_options import STANDARD_INPUT as STANDARD_INPUT
 from pairlock.timetags.model.read_options import ReadOptions, describe_path
+from pairlock.timetags.model.read_options import parse_unit_ps as parse_unit_ps
 
 __all__ = ["ReadOptions", "SourceSpec"]
 
