@@ -4,13 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+BOTH_SIDES = "both"
+"""The side of a folder that `track` wrote."""
 
 CLOCK = "clock.csv"
 RATES = "rates.csv"
+SINGLES = "singles.csv"
 EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
 PAIRS = "pairs"
+SESSIONS = "sessions"
 REPORT = "report.html"
 SOCKET = "status.sock"
 LOCK = ".lock"
@@ -18,6 +23,17 @@ LOCK = ".lock"
 CLOCK_COLUMNS = np.dtype(
     [("t_a_ps", "i8"), ("offset_ps", "i8"), ("frequency", "f8"), ("sigma_ps", "f8"), ("state", "U13")]
 )
+TWO_WAY_CLOCK_COLUMNS = np.dtype(
+    [
+        *((name, CLOCK_COLUMNS[name]) for name in CLOCK_COLUMNS.names or ()),
+        ("clock_offset_ps", "i8"),
+        ("path_delay_ps", "f8"),
+        ("sigma_clock_offset_ps", "f8"),
+        ("sigma_path_delay_ps", "f8"),
+    ]
+)
+NO_TWO_WAY = ",nan,nan,nan,nan"
+SINGLES_COLUMNS = np.dtype([("elapsed_s", "f8"), ("singles_a_per_s", "f8"), ("singles_b_per_s", "f8")])
 RATE_COLUMNS = np.dtype(
     [
         ("t_a_ps", "i8"),
@@ -45,6 +61,14 @@ def pair_file(folder: Path, pairs_before: int) -> Path:
 
 def pair_files(folder: Path) -> list[Path]:
     return sorted((folder / PAIRS).glob(f"{_NUMBER * 15}.npy"))
+
+
+def session_file(folder: Path, session: int) -> Path:
+    return folder / SESSIONS / f"{session:010d}.json"
+
+
+def session_files(folder: Path) -> list[Path]:
+    return sorted((folder / SESSIONS).glob(f"{_NUMBER * 10}.json"))
 
 
 def next_rotated_file(path: Path, session: int) -> Path:

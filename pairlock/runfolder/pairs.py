@@ -1,72 +1,53 @@
-"""Pairs as they are stored: structured arrays in numbered .npy files."""
+"""The numbered .npy files that hold the pairs."""
 
+import contextlib
 import io
 from collections import deque
 from collections.abc import Iterator
-from itertools import takewhile
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import NamedTuple
 
+import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from pairlock.common.errors import InputError
+from pairlock.common.platform.files import make_private_folder
 from pairlock.runfolder import layout
-from pairlock.runfolder.disk import Disk, Finished
+from pairlock.runfolder.agreement import Ledger
+from pairlock.runfolder.disk import Disk, FinishedFile
+from pairlock.runfolder.records import PairRecords, load_pair_file, pair_records
+
+__all__ = ["PairFiles", "PairRecords", "load_pair_file", "pair_records"]
 
 FILE_BYTES = 16_000_000
 MAX_HELD_BYTES = 64_000_000
 
-PairRecords = NDArray[np.void]
+
+class _HeldPairs(NamedTuple):
+    records: PairRecords
+    follows_on: bool
+    """They are of the same session as those before, and none was lost in between."""
 
 
-def pair_records(
-    *,
-    index_a: ArrayLike,
-    index_b: ArrayLike,
-    t_a_ps: ArrayLike | None = None,
-    t_b_ps: ArrayLike | None = None,
-    residual_ps: ArrayLike | None = None,
-    detector_a: ArrayLike | None = None,
-    detector_b: ArrayLike | None = None,
-    session: int = 0,
-) -> PairRecords:
-    """One record a pair, with those columns that this site knows."""
-    columns = [
-        ("index_a", "<i8", index_a),
-        ("index_b", "<i8", index_b),
-        ("t_a_ps", "<i8", t_a_ps),
-        ("t_b_ps", "<i8", t_b_ps),
-        ("residual_ps", "<f4", residual_ps),
-        ("session", "<u4", session),
-        ("detector_a", "u1", detector_a),
-        ("detector_b", "u1", detector_b),
-    ]
-    known = [column for column in columns if column[2] is not None]
-    records = np.empty(np.size(index_a), [(name, kind) for name, kind, _ in known])
-    for name, _, values in known:
-        records[name] = values
-    return records
-
-
-def load_pair_file(path: Path, mmap_mode: Literal["r"] | None = None) -> PairRecords:
-    try:
-        records: PairRecords = np.load(path, mmap_mode)
-    except (ValueError, EOFError) as error:
-        raise InputError(f"{path}: is damaged: {error}") from None
-    if not {"index_a", "index_b", "session"} <= set(records.dtype.names or ()):
-        raise InputError(f"{path}: lacks index_a, index_b or session, so it is not a file of pairs")
-    return records
+@attrs.frozen
+class _OldestFile:
+    pairs_before: int
+    count: int
+    session: int
+    first_index_a: int
 
 
 class PairFiles:
-    def __init__(self, disk: Disk, at_least_written: int) -> None:
+    def __init__(self, disk: Disk, at_least_written: int, ledger: Ledger | None) -> None:
         self._disk = disk
+        self._ledger = ledger
         self._file_bytes = min(FILE_BYTES, disk.max_bytes // 16) if disk.max_bytes else FILE_BYTES
-        self._held: deque[PairRecords] = deque()
+        self._held: deque[_HeldPairs] = deque()
+        self._unbroken_session: int | None = None
+        self._oldest: _OldestFile | None = None
         self.held_bytes = 0
         # Detectors are raw key.
-        (disk.folder / layout.PAIRS).mkdir(mode=0o700, exist_ok=True)
+        make_private_folder(disk.folder / layout.PAIRS)
         # After a kill the last file is ahead of the summary; after a consumer has taken it, behind.
         last = layout.pair_files(disk.folder)[-1:]
         self.written = max([at_least_written, *(int(path.stem) + _count(path) for path in last)])
@@ -75,36 +56,89 @@ class PairFiles:
     def is_due(self) -> bool:
         return self.held_bytes >= self._file_bytes
 
-    def earlier_files(self) -> Iterator[Finished]:
+    def earlier_files(self) -> Iterator[FinishedFile]:
         for path in layout.pair_files(self._disk.folder):
-            yield Finished(path, path.stat().st_size, "pairs", _count(path))
+            records = load_pair_file(path, "r")
+            yield self._finished(path, path.stat().st_size, records.size, records[-1:])
 
     def add(self, records: PairRecords) -> None:
+        if not records.size:
+            return
+        if self._ledger:
+            self._ledger.given(records)
         if self.held_bytes >= MAX_HELD_BYTES:
             self._disk.dropped["pairs_not_written"] += records.size
+            self._unbroken_session = None
             return
-        per_file = max(self._file_bytes // records.itemsize, 1)
-        self._held.extend(records[start : start + per_file] for start in range(0, records.size, per_file))
+        session, per_file = int(records["session"][0]), max(self._file_bytes // records.itemsize, 1)
+        for start in range(0, records.size, per_file):
+            self._held.append(
+                _HeldPairs(records[start : start + per_file], session == self._unbroken_session)
+            )
+            self._unbroken_session = session
         self.held_bytes += records.nbytes
 
     def flush(self) -> None:
         """Write what is held. What cannot be written stays held."""
         while self._held:
             self._write_file(self._next_batch())
+        if self._ledger:
+            self._note_oldest()
 
     def abandon(self) -> None:
         if self._held:
-            self._disk.dropped["pairs_not_written"] += sum(records.size for records in self._held)
+            self._disk.dropped["pairs_not_written"] += sum(held.records.size for held in self._held)
             self._held.clear()
-            self.held_bytes = 0
+            self.held_bytes, self._unbroken_session = 0, None
+
+    def count_lost(self) -> int:
+        """After the folder was deleted: the pairs that it held at the last flush, and does not now."""
+        make_private_folder(self._disk.folder / layout.PAIRS)
+        oldest, self._oldest = self._oldest, None
+        if not (oldest and self._ledger):
+            return 0
+        left = 0
+        for path in layout.pair_files(self._disk.folder):
+            with contextlib.suppress(FileNotFoundError):
+                left += _count(path)
+        lost = max(self.written - oldest.pairs_before - left, 0)
+        if lost:
+            self._ledger.deleted_from(oldest.session, oldest.first_index_a)
+            if self._held:
+                self._held[0] = self._held[0]._replace(follows_on=False)
+            else:
+                self._unbroken_session = None
+        return lost
+
+    def _note_oldest(self) -> None:
+        """Files before it were taken by a consumer or the cap, and are no loss if the folder goes."""
+        folder, oldest = self._disk.folder, self._oldest
+        if oldest and layout.pair_file(folder, oldest.pairs_before).exists():
+            return
+        # A listing can be long, and under a cap the oldest changes all the time.
+        successor = oldest and layout.pair_file(folder, oldest.pairs_before + oldest.count)
+        oldest = None
+        for path in [successor] if successor and successor.exists() else layout.pair_files(folder):
+            with contextlib.suppress(FileNotFoundError, IndexError):
+                records = load_pair_file(path, "r")
+                first = records[0]
+                oldest = _OldestFile(
+                    int(path.stem), records.size, int(first["session"]), int(first["index_a"])
+                )
+                break
+        if not self._disk.was_deleted:
+            self._oldest = oldest
 
     def _next_batch(self) -> list[PairRecords]:
-        batch, size_bytes = [], 0
-        for records in takewhile(lambda records: records.dtype == self._held[0].dtype, self._held):
+        batch: list[PairRecords] = []
+        size_bytes = 0
+        for records, follows_on in self._held:
+            if batch and (
+                size_bytes >= self._file_bytes or not follows_on or records.dtype != batch[0].dtype
+            ):
+                break
             batch.append(records)
             size_bytes += records.nbytes
-            if size_bytes >= self._file_bytes:
-                break
         return batch
 
     def _write_file(self, batch: list[PairRecords]) -> None:
@@ -113,13 +147,23 @@ class PairFiles:
         description = {"descr": batch[0].dtype.descr, "fortran_order": False, "shape": (count,)}
         np.lib.format.write_array_header_1_0(header, description)
         path = layout.pair_file(self._disk.folder, self.written)
-        path.parent.mkdir(mode=0o700, exist_ok=True)
+        make_private_folder(path.parent)
         data = (np.ascontiguousarray(records).view(np.uint8).data for records in batch)
         self._disk.write_whole(path, [header.getvalue(), *data])
-        size_bytes = sum(self._held.popleft().nbytes for _ in batch)
+        if self._ledger:
+            first, last = batch[0][0], batch[-1][-1]
+            span = int(first["index_a"]), int(last["index_a"]) + 1
+            self._ledger.written(int(first["session"]), *span, follows_on=self._held[0].follows_on)
+        size_bytes = sum(self._held.popleft().records.nbytes for _ in batch)
         self.held_bytes -= size_bytes
         self.written += count
-        self._disk.finish(Finished(path, header.tell() + size_bytes, "pairs", count))
+        self._disk.finish(self._finished(path, header.tell() + size_bytes, count, batch[-1][-1:]))
+
+    def _finished(self, path: Path, size_bytes: int, count: int, last: PairRecords) -> FinishedFile:
+        if not (self._ledger and last.size):
+            return FinishedFile(path, size_bytes, "pairs", count)
+        forget = partial(self._ledger.deleted_before, int(last["session"][0]), int(last["index_a"][0]) + 1)
+        return FinishedFile(path, size_bytes, "pairs", count, forget)
 
 
 def _count(path: Path) -> int:

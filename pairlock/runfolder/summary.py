@@ -35,6 +35,18 @@ class Summary:
     details: dict[str, Any] = attrs.Factory(dict)
 
 
+@attrs.frozen
+class DetectorPairDelay:
+    """Where the pairs of one detector of A's and one of B's lie, in the times as recorded."""
+
+    detector_a: int
+    detector_b: int
+    delay_ps: float
+    """From the offset."""
+    sigma_ps: float
+    pairs: int
+
+
 def read_summary(path: Path) -> Summary:
     with path.open("rb") as file:
         raw = file.read(MAX_BYTES)

@@ -4,10 +4,9 @@ import json
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,18 +15,21 @@ import attrs
 from pairlock.common.errors import InputError, PairlockError
 from pairlock.common.units import PS_PER_S
 from pairlock.runfolder import layout
+from pairlock.runfolder.agreement import Holding, Ledger
 from pairlock.runfolder.disk import Disk
+from pairlock.runfolder.layout import BOTH_SIDES
 from pairlock.runfolder.lines import LineFile
-from pairlock.runfolder.pairs import PairFiles, PairRecords
-from pairlock.runfolder.summary import RUNNING, Summary, json_ready, read_summary
+from pairlock.runfolder.pairs import PairFiles
+from pairlock.runfolder.records import PairRecords
+from pairlock.runfolder.summary import RUNNING, DetectorPairDelay, Summary, json_ready, read_summary
+from pairlock.runfolder.tables import Tables
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import Refusal, SearchPass
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
-RATE_INTERVAL_PS = PS_PER_S // 5
+PEAKS_INTERVAL_PS = 60 * PS_PER_S
 MAX_DROP_REASONS = 100
-BOTH_SIDES = "both"
 
 _log = logging.getLogger(__name__)
 
@@ -36,14 +38,19 @@ class RunWriter:
     """Open one with `create` or `resume`. It blocks on the disk, and serves one thread at a time."""
 
     @classmethod
-    def create(cls, folder: Path, *, inputs: Iterable[Path] = ()) -> Self:
+    def create(cls, folder: Path, *, inputs: Iterable[Path] = (), two_way: bool = False) -> Self:
         """Start a new folder for work on recordings. A write that fails is an error."""
         for path in inputs:
             source, target = path.resolve(), folder.resolve()
             if source.is_relative_to(target) or target.is_relative_to(source):
                 raise InputError(f"{folder}: overlaps the input {path}; choose another folder")
         _refuse_earlier_run(folder)
-        return cls(Disk(folder, max_bytes=None, durable=False), BOTH_SIDES, pair_file_s=0.0)
+        disk = Disk(folder, max_bytes=None, durable=False)
+        try:  # Of two that start at once, only one can make it.
+            (folder / layout.PAIRS).mkdir(mode=0o700)
+        except FileExistsError:
+            _refuse_earlier_run(folder)
+        return cls(disk, BOTH_SIDES, pair_file_s=0.0, two_way=two_way)
 
     @classmethod
     def resume(
@@ -54,6 +61,7 @@ class RunWriter:
         max_bytes: int | None = None,
         pair_file_s: float = 5.0,
         before_write: Callable[[], None] | None = None,
+        two_way: bool = False,
     ) -> Self:
         """Start or continue a node's folder. What the disk refuses is held, tried again, and then counted.
 
@@ -64,28 +72,34 @@ class RunWriter:
             Disk(folder, max_bytes=max_bytes, durable=True, before_write=before_write),
             side,
             pair_file_s=pair_file_s,
+            two_way=two_way,
         )
 
-    def __init__(self, disk: Disk, side: str, *, pair_file_s: float) -> None:
+    def __init__(self, disk: Disk, side: str, *, pair_file_s: float, two_way: bool = False) -> None:
         self.folder = disk.folder
         self.fault: str | None = None
         """Why the disk is refusing writes, while it does."""
+        self.times_remade = 0
+        """How often the folder was found deleted, and made again."""
+        self.holdings: tuple[Holding, ...] = ()
+        """What the folder held of the sessions before this one when it began, for the peer."""
         self._is_live = side != BOTH_SIDES
         self._pair_file_s = pair_file_s
         self._next_pair_file_s: float | None = None
-        self._last_rates: ClockRow | None = None
+        self._peaks: tuple[int, Sequence[object]] | None = None
+        self._logged_peaks: tuple[int, Sequence[object]] | None = None
         self._last_rung: SearchPass | None = None
         self._totals: Counter[str] = Counter()
         self._state = str(State.COARSE_OFFSET)
         self._is_closed = False
         self._disk = disk
         try:
-            self._open(side)
+            self._open(side, two_way)
         except BaseException:
             self._disk.close()
             raise
 
-    def _open(self, side: str) -> None:
+    def _open(self, side: str, two_way: bool) -> None:
         path = self.folder / layout.SUMMARY
         self._before = read_summary(path) if path.exists() else Summary(side=side, started=_now())
         self._details = dict(self._before.details)
@@ -96,12 +110,14 @@ class RunWriter:
                 self._store(self._before)
             except OSError as error:
                 raise PairlockError(f"cannot write to {self.folder}: {error.strerror}") from None
-        self._pairs = PairFiles(self._disk, self._before.totals.get("pairs", 0))
-        line_file = partial(LineFile, self._disk, session=self._session or 0)
-        self._clock = line_file(layout.CLOCK, "clock_rows", header=layout.header(layout.CLOCK_COLUMNS))
-        self._rates = line_file(layout.RATES, "rate_rows", header=layout.header(layout.RATE_COLUMNS))
-        self._events = line_file(layout.EVENTS, "log_events")
-        self._line_files = (self._clock, self._rates, self._events)
+        self._ledger = Ledger(self._disk)
+        if self._before.format_version == 1 and "pairs_not_written" not in self._before.dropped:
+            self._ledger.adopt_latest_session()
+        ledger = self._ledger if self._is_live else None
+        self._pairs = PairFiles(self._disk, self._before.totals.get("pairs", 0), ledger)
+        self._tables = Tables(self._disk, self._before.session, two_way=two_way)
+        self._events = LineFile(self._disk, layout.EVENTS, "log_events", session=self._session or 0)
+        self._line_files = (*self._tables.files, self._events)
         if self._disk.max_bytes is not None:
             earlier = [file for files in (self._pairs, *self._line_files) for file in files.earlier_files()]
             for file in sorted(earlier, key=lambda file: (file.path.stat().st_mtime_ns, file.path)):
@@ -135,27 +151,42 @@ class RunWriter:
 
     def begin_session(self, session: int, reason: str) -> None:
         """Indices and clocks start afresh. The number is on disk before any pair that bears it."""
-        # Times start again too, so a clock file never holds two sessions.
-        self._flush(self._pairs, self._clock, self._rates)
-        for lines in (self._clock, self._rates):
-            lines.abandon()
-            with self._watching_the_disk():
-                lines.rotate()
-        for lines in self._line_files:
-            lines.session = session
-        self._session, self._last_rates = session, None
+        self._log_peaks()
+        self._flush(self._pairs, *self._tables.files)
+        self._tables.begin_session(session)
+        self._session = self._events.session = session
+        self._peaks = self._logged_peaks = self._last_rung = None
+        self.holdings = self._ledger.begin(session)
         self.event("session", reason)
         self._flush_all()
+
+    def end_session(self) -> None:
+        """The session has come to its proper end, in which both nodes were given the same pairs."""
+        self._ledger.complete(self._session or 0)
+        self._flush_all()
+
+    def record_agreement(self, peers_holdings: Iterable[Holding]) -> None:
+        """Compare `holdings` with the peer's, which does the same with the same two."""
+        held = {holding.session: holding.spans for holding in self.holdings}
+        for session, spans in self._ledger.agree(self.holdings, peers_holdings).items():
+            reason = f"the peer holds all of this folder's pairs of session {session}"
+            if spans != held[session]:
+                reason = f"the peer lacks some of this folder's pairs of session {session}"
+                _log.warning("%s; RunFolder.agreed_pairs() gives those that both hold", reason)
+            self.event("agreement", reason, of_session=session, index_a_spans=spans)
+        self._flush(self._ledger, self._events)
 
     def write(self, result: StateChanged | Searched | Locked | ClockRow | Dropped | Refusal) -> None:
         match result:
             case ClockRow():
+                self._totals["clock_rows"] += 1
                 self._write_row(result)
-            case StateChanged(state=state, reason=reason, t_a_ps=t_a_ps):
-                self._state = str(state)
-                self.event("state", reason, state=state, t_a_ps=t_a_ps)
+            case StateChanged():
+                self._state = str(result.state)
+                self.event("state", **attrs.asdict(result))
             case Locked(lock=lock):
                 self._totals["locks"] += 1
+                self._peaks = self._logged_peaks = None
                 self.event("lock", "confirmed", **attrs.asdict(lock, recurse=False))
             case Searched(rung=rung) if rung.share_done >= 1 and rung != self._last_rung:
                 self._last_rung = rung
@@ -171,6 +202,25 @@ class RunWriter:
         records["session"] = self._session or 0
         self._pairs.add(records)
         self._flush_if_due(self._pairs)
+
+    def write_peaks(self, t_a_ps: int, peaks: Sequence[object]) -> None:
+        """Call at any rate. Logs when a peak comes or goes, each minute if there are several, and last."""
+        if not peaks:
+            return
+        self._peaks = (t_a_ps, peaks)
+        logged_ps, logged = self._logged_peaks or (t_a_ps, ())
+        if len(peaks) != len(logged) or (len(peaks) > 1 and t_a_ps - logged_ps >= PEAKS_INTERVAL_PS):
+            self._log_peaks()
+
+    def write_singles(
+        self, elapsed_s: float, singles_a_per_s: float | None, singles_b_per_s: float | None
+    ) -> None:
+        """Call about once a second, with or without a lock, on any steady clock."""
+        self._tables.add_singles(elapsed_s, singles_a_per_s, singles_b_per_s)
+        self._flush_if_due(*self._tables.files)
+
+    def write_delay_table(self, rows: Iterable[DetectorPairDelay]) -> None:
+        self.note(delay_table=list(rows))
 
     def event(self, kind: str, reason: str, **details: Any) -> None:
         line = {"time": _now(), "session": self._session, "event": kind, "reason": reason, **details}
@@ -193,7 +243,12 @@ class RunWriter:
 
     def flush(self, now_s: float) -> None:
         """Call about once a second, with any steady clock. Pairs and the summary follow at their own pace."""
-        if self.fault or self._next_pair_file_s is None or now_s >= self._next_pair_file_s:
+        if (
+            self.fault
+            or self._disk.was_deleted
+            or self._next_pair_file_s is None
+            or now_s >= self._next_pair_file_s
+        ):
             self._next_pair_file_s = now_s + self._pair_file_s
             self._flush_all()
         else:
@@ -204,12 +259,13 @@ class RunWriter:
             return
         self._is_closed = True
         try:
-            self._flush(self._pairs, self._clock, self._rates)
+            self._log_peaks()
+            self._flush(self._pairs, *self._tables.files, self._ledger)
         except PairlockError as error:
             outcome = f"failed: {error}"
             raise
         finally:
-            for files in (self._pairs, self._clock, self._rates):
+            for files in (self._pairs, *self._tables.files):
                 files.abandon()
             self._disk.release_reserve()
             self.event("stopped", outcome)
@@ -219,43 +275,65 @@ class RunWriter:
                 self._disk.close()
 
     def _write_row(self, row: ClockRow) -> None:
-        self._totals["clock_rows"] += 1
-        self._clock.add(f"{row.t_a_ps},{row.offset_ps},{row.frequency:.12e},{row.sigma_ps:.4g},{row.state}")
-        self._flush_if_due(self._clock)
-        last = self._last_rates
-        if last and last.state == row.state and 0 <= row.t_a_ps - last.t_a_ps < RATE_INTERVAL_PS:
-            return
-        self._last_rates = row
-        figures = (f"{getattr(row, name):.6g}" for name in (layout.RATE_COLUMNS.names or ())[1:])
-        self._rates.add(f"{row.t_a_ps},{','.join(figures)}")
-        self._flush_if_due(self._rates)
+        if self._tables.needs_wider_columns(row):
+            self._flush(self._tables.clock)
+            self._tables.widen_columns()
+        self._tables.add_clock_row(row)
+        self._flush_if_due(*self._tables.files)
 
-    def _flush_if_due(self, files: PairFiles | LineFile) -> None:
-        # A disk that has failed is tried again on the timer, not on every write.
-        if files.is_due and self.fault is None:
-            self._flush(files)
+    def _log_peaks(self) -> None:
+        if self._peaks and self._peaks is not self._logged_peaks:
+            t_a_ps, peaks = self._logged_peaks = self._peaks
+            count = f"{len(peaks)} peaks" if len(peaks) > 1 else "one peak"
+            self.event("peaks", count, t_a_ps=t_a_ps, peaks=peaks)
+
+    def _flush_if_due(self, *all_files: PairFiles | LineFile) -> None:
+        for files in all_files:
+            # A disk that has failed is tried again on the timer, not on every write.
+            if files.is_due and self.fault is None:
+                self._flush(files)
 
     def _flush_all(self) -> None:
-        if self._flush(self._pairs, *self._line_files) and self.fault:
+        if self._flush(self._pairs, self._ledger, *self._line_files) and self.fault:
             self.fault = None
             _log.info("%s can be written again", self.folder)
             self.event("disk", "the folder can be written again")
         self._account(RUNNING)
 
-    def _flush(self, *all_files: PairFiles | LineFile) -> bool:
+    def _flush(self, *all_files: PairFiles | LineFile | Ledger) -> bool:
         with self._watching_the_disk():
+            self._restore_if_deleted()
             for files in all_files:
                 files.flush()
                 self._disk.enforce_cap(sum(lines.size_bytes for lines in self._line_files))
             return True
         return False
 
-    def _account(self, outcome: str) -> None:
-        """Write the summary and the events, which must get through when nothing else does."""
+    def _restore_if_deleted(self) -> None:
+        if not self._disk.was_deleted:
+            return
+        self._disk.make_again()
+        for lines in self._line_files:
+            lines.look_again()
+        self._ledger.save_all_again()
+        before = self._summary(RUNNING)
+        gone = sum(count for name, count in before.dropped.items() if name.startswith("clock_rows_"))
+        rows = max(before.totals["clock_rows"] - gone - self._tables.clock.count_lines(), 0)
+        pairs = self._pairs.count_lost()
+        self.count_dropped("pairs_deleted_with_folder", pairs)
+        self.count_dropped("clock_rows_deleted_with_folder", rows)
+        self._store(self._summary(RUNNING))
+        self.times_remade += 1
+        reason = f"{self.folder} was deleted or moved, with {pairs:,} pairs; it has been made again"
+        _log.warning("%s", reason)
+        self.event("disk", reason)
+
+    def _summary(self, outcome: str) -> Summary:
         totals = Counter(self._before.totals)
         totals.update(self._totals)
-        summary = attrs.evolve(
+        return attrs.evolve(
             self._before,
+            format_version=layout.FORMAT_VERSION,
             session=self._session,
             runs=self._before.runs + 1,
             updated=_now(),
@@ -265,10 +343,14 @@ class RunWriter:
             dropped=dict(Counter(self._before.dropped) + self._disk.dropped),
             details=self._details,
         )
+
+    def _account(self, outcome: str) -> None:
+        """Write the summary and the events, which must get through when nothing else does."""
         # Events use the reserve up for good, so they get only a part of it. The summary just borrows.
         has_room = self.fault is None or self._disk.release_reserve() or self._is_closed
         with self._watching_the_disk():
-            self._store(summary)
+            self._restore_if_deleted()
+            self._store(self._summary(outcome))
             if has_room:
                 self._events.flush()
         self._disk.fill_reserve()
@@ -302,7 +384,7 @@ def check_resumable(folder: Path, side: Side) -> None:
 def _refuse_earlier_run(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file; name a folder for the run")
-    for name in (layout.SUMMARY, layout.CLOCK, layout.RATES, layout.EVENTS, layout.PAIRS):
+    for name in (layout.SUMMARY, layout.CLOCK, layout.RATES, layout.SINGLES, layout.EVENTS, layout.PAIRS):
         if (folder / name).exists():
             raise InputError(
                 f"{folder}: already holds an earlier run ({name}), which is never overwritten; "

@@ -1,10 +1,12 @@
 import errno
 import json
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 
@@ -13,6 +15,7 @@ from pairlock.runfolder import pairs as pair_files
 from pairlock.runfolder.reader import RunFolder
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import Dropped, Locked, StateChanged
+from pairlock.sync.search.outcome import LinkPeak, TwoWay
 from pairlock.sync.states import State
 from tests.runfolder.samples import LOCK, pairs, row
 
@@ -61,7 +64,7 @@ def test_what_is_written_reads_back_with_plain_tools(tmp_path):
     assert [event["event"] for event in events] == ["started", "lock", "state", "dropped", "stopped"]
     assert events[1]["peak"]["counts"] == [1, 9, 80, 11, 2]
     summary = json.loads((run / "summary.json").read_text())
-    assert (summary["format_version"], summary["outcome"]) == (1, "finished")
+    assert (summary["format_version"], summary["outcome"]) == (2, "finished")
     assert summary["totals"] == {"locks": 1, "clock_rows": 1, "events_a": 100, "pairs": 10}
     assert summary["dropped"] == {"events_b_buffer_full": 40}
     assert summary["details"] == {"width": None}
@@ -231,10 +234,138 @@ def test_a_folder_of_version_1_opens():
     assert sum(event["event"] == "lock" for event in folder.events()) == folder.summary.totals["locks"] == 2
 
 
+def test_a_folder_of_version_1_is_continued(tmp_path):
+    shutil.copytree(Path(__file__).with_name("version-1"), tmp_path, dirs_exist_ok=True)
+    before = RunFolder(tmp_path)
+    old_pairs, old_clock = before.pairs(), before.clock(1)
+    with RunWriter.resume(tmp_path, side="a", two_way=True) as writer:
+        writer.begin_session(2, "upgraded")
+        assert [(held.session, held.spans) for held in writer.holdings] == [(1, ((0, 2),))]
+        records = pairs(0, 3)
+        records["peak_ps"] = 7000
+        writer.write_pairs(records)
+        writer.write(row(0))
+    after = RunFolder(tmp_path)
+    assert after.summary.format_version == 2
+    assert np.array_equal(after.pairs()[:4], old_pairs)
+    assert after.pairs()["peak_ps"].tolist() == [0] * 4 + [7000] * 3
+    assert np.array_equal(after.clock(1), old_clock)
+    assert "path_delay_ps" in after.clock(2).dtype.names
+
+
+@pytest.mark.parametrize(("is_told", "first_with"), [(True, 1), (False, 0), (False, 2)])
+def test_two_way_columns_keep_every_picosecond(tmp_path, is_told, first_with):
+    two_way = TwoWay(
+        clock_offset_ps=2**61 + 1, sigma_clock_offset_ps=3.5, path_delay_ps=5000, sigma_path_delay_ps=4.0
+    )
+    with RunWriter.resume(tmp_path, side="a", two_way=is_told) as writer:
+        for step in range(4):
+            writer.write(attrs.evolve(row(step), two_way=two_way if first_with <= step < 3 else None))
+    clock = RunFolder(tmp_path).clock()
+    assert clock["offset_ps"].tolist() == [row(step).offset_ps for step in range(4)]
+    known = ~np.isnan(clock["path_delay_ps"])
+    assert np.flatnonzero(known).tolist() == list(range(first_with, 3))
+    assert set(clock[known][["clock_offset_ps", "path_delay_ps"]].tolist()) == {(2**61 + 1, 5000)}
+    assert len(list(tmp_path.glob("clock*"))) == (2 if first_with and not is_told else 1)
+
+
+def test_peaks_are_logged_when_they_change_and_the_latest_is_kept(tmp_path):
+    def peaks(count, per_s):
+        return [LinkPeak(delay_ps=9000 * n, pairs_per_s=per_s, fwhm_ps=500.0) for n in range(count)]
+
+    with RunWriter.create(tmp_path) as writer:
+        for second in range(100):
+            writer.write_peaks(second * 10**12, peaks(1 if second < 10 else 3, second))
+    folder = RunFolder(tmp_path)
+    logged = [event["t_a_ps"] // 10**12 for event in folder.events() if event["event"] == "peaks"]
+    assert logged == [0, 10, 70, 99]
+    assert folder.peaks() == [attrs.asdict(peak) for peak in peaks(3, 99)]
+
+
+def test_singles_are_kept_for_each_session_without_a_lock(tmp_path):
+    with RunWriter.resume(tmp_path, side="a") as writer:
+        writer.write_singles(100.0, 5e4, None)
+        writer.begin_session(2, "first")
+        writer.write_singles(101.0, 5e4, 3.0)
+        writer.begin_session(3, "second")
+        writer.write_singles(102.0, 4e4, 2.0)
+    folder = RunFolder(tmp_path)
+    assert str(folder.singles(2).tolist()) == "[(0.0, 50000.0, nan), (1.0, 50000.0, 3.0)]"
+    assert folder.singles().tolist() == [(0, 4e4, 2)]
+
+
+def empty_like_a_shell(folder):
+    for path in folder.glob("[!.]*"):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@pytest.mark.parametrize(
+    "remove", [shutil.rmtree, empty_like_a_shell, lambda folder: folder.rename(folder.with_name("moved"))]
+)
+def test_a_deleted_folder_is_made_again_and_the_loss_counted(tmp_path, remove):
+    run = tmp_path / "run"
+    with RunWriter.resume(run, side="a", pair_file_s=0) as writer:
+        writer.begin_session(0, "first")
+        for step in range(10):
+            writer.write_pairs(pairs(100 * step, 100))
+            writer.write(row(step))
+            if step == 2:  # What a consumer has taken is not lost.
+                RunFolder(run).pair_files()[0].unlink()
+            if step == 6:
+                remove(run)
+            writer.flush(step)
+        assert (writer.fault, writer.times_remade) == (None, 1)
+        with pytest.raises(InputError, match="in use"):
+            RunWriter.resume(run, side="a")
+        writer.begin_session(1, "second")
+        assert writer.holdings[0].spans == ((0, 100), (600, 1000))
+    folder = RunFolder(run)
+    assert folder.summary.dropped == {"pairs_deleted_with_folder": 500, "clock_rows_deleted_with_folder": 6}
+    assert np.array_equal(folder.pairs(), pairs(600, 400))
+    assert folder.clock(0)["t_a_ps"].tolist() == [row(step).t_a_ps for step in range(6, 10)]
+    assert any("made again" in event["reason"] for event in folder.events())
+    assert (run / "pairs").stat().st_mode & 0o077 == 0
+
+
+def test_a_deleted_folder_that_another_node_has_taken_is_left_alone(tmp_path):
+    with RunWriter.resume(tmp_path / "run", side="a") as first:
+        shutil.rmtree(tmp_path / "run")
+        with RunWriter.resume(tmp_path / "run", side="b"):
+            before = contents(tmp_path)
+            first.write_pairs(pairs(0, 10))
+            first.flush(0)
+            first.close()
+            assert "another process" in first.fault
+            assert contents(tmp_path) == before
+
+
+def test_files_that_another_program_holds_open_cost_nothing(tmp_path, monkeypatch):
+    """Windows refuses to rename or replace them."""
+    replace, is_open = Path.replace, False
+
+    def refusing(source, target):
+        if is_open and source.name == "clock.csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    with RunWriter.resume(tmp_path, side="a") as writer:
+        for session in range(2):
+            is_open = session == 1
+            writer.begin_session(session, "next")
+            writer.write(row(session))
+            writer.flush(session)
+        assert "Access is denied" in writer.fault
+        is_open = False
+    folder = RunFolder(tmp_path)
+    assert [folder.clock(session)["t_a_ps"].tolist() for session in range(2)] == [[0], [row(1).t_a_ps]]
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("summary.json", '{"format_version": 2}', "format version 2.*upgrade"),
+        ("summary.json", '{"format_version": 3}', "format version 3.*upgrade"),
         ("summary.json", "{", "summary.json: is damaged"),
         ("summary.json", '{"format_version": 1, "side": "a", "totals": []}', "totals must be a table"),
         ("clock.csv", "t,offset\n", "clock.csv, line 1: expected the header"),
