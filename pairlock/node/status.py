@@ -14,7 +14,7 @@ from pairlock.sync.search.outcome import SearchPass
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
-__all__ = ["Histogram", "LinkStatus", "Status"]
+__all__ = ["Histogram", "LinkStatus", "PeakStatus", "Status", "Trouble"]
 
 STATUS_VERSION = 1
 TREND_STEP_S = 0.5
@@ -43,6 +43,8 @@ class LinkStatus:
     bytes_sent: int = 0
     bytes_received: int = 0
     bits_per_event: float | None = None
+    protocol: int | None = None
+    """The version that the two nodes speak."""
 
 
 @attrs.frozen(kw_only=True)
@@ -51,6 +53,29 @@ class Histogram:
 
     half_width_ps: float
     counts: tuple[int, ...]
+
+
+@attrs.frozen(kw_only=True)
+class PeakStatus:
+    delay_ps: int
+    """From the offset, in B's clock."""
+    pairs_per_s: float
+    fwhm_ps: float
+    histogram: Histogram | None = None
+
+
+TROUBLE_KINDS = ("no-tagger", "no-peer", "disk", "consumer", "no-light", "no-pairs", "behind")
+
+
+@attrs.frozen
+class Trouble:
+    """Something that is wrong now."""
+
+    kind: str
+    """One of TROUBLE_KINDS."""
+    side: Side | None
+    """Where. None if it lies between the sites."""
+    text: str
 
 
 @attrs.frozen(kw_only=True)
@@ -63,6 +88,7 @@ class Status:
     locked: bool
     """Tracking, with an estimate that is current: not so while the link or a source has stalled."""
     reason: str
+    """While locked, how the lock came about. Otherwise the headline."""
     uptime_s: float
     state_age_s: float
     t_a_ps: int | None = None
@@ -93,6 +119,29 @@ class Status:
     histogram: Histogram | None = None
     trend_pairs_per_s: tuple[float, ...] = ()
     """The pair rate at steps of TREND_STEP_S, oldest first."""
+    headline: str = ""
+    """What is wrong now and at which site, or that nothing is."""
+    troubles: tuple[Trouble, ...] = ()
+    """The one to mend first comes first."""
+    warnings: tuple[str, ...] = ()
+    """What deserves attention, although the link may work."""
+    detectors_per_s: dict[int, float] = attrs.Factory(dict)
+    """The click rate of each of this site's detectors."""
+    delays_ps: dict[int, int] = attrs.Factory(dict)
+    """The delays that are being taken out of this site's detectors."""
+    deepest_search: SearchPass | None = None
+    """Of the passes that have failed on the present light, the one that would have found the faintest link."""
+    peaks: tuple[PeakStatus, ...] = ()
+    clock_offset_ps: int | None = None
+    """On a two-way link, the offset without the path."""
+    sigma_clock_offset_ps: float | None = None
+    path_delay_ps: float | None = None
+    sigma_path_delay_ps: float | None = None
+    trend_singles_a_per_s: tuple[float, ...] = ()
+    trend_singles_b_per_s: tuple[float, ...] = ()
+
+    def singles_per_s(self, side: Side) -> float | None:
+        return self.singles_a_per_s if side == "a" else self.singles_b_per_s
 
 
 class _SinglesMeter:
