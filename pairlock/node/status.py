@@ -130,7 +130,7 @@ class Status:
     delays_ps: dict[int, int] = attrs.Factory(dict)
     """The delays that are being taken out of this site's detectors."""
     deepest_search: SearchPass | None = None
-    """Of the passes that have failed on the present light, the one that would have found the faintest link."""
+    """Of the passes that have failed on the present light, the one that would find the faintest link."""
     peaks: tuple[PeakStatus, ...] = ()
     clock_offset_ps: int | None = None
     """On a two-way link, the offset without the path."""

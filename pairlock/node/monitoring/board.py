@@ -189,7 +189,9 @@ class StatusBoard:
         if steps == self._trend_steps:
             return
         rates = (self._pairs_per_s(), *map(self._singles_per_s, SIDES))
-        self._trend.extend([tuple(rate or 0.0 for rate in rates)] * min(steps - self._trend_steps, TREND_POINTS))
+        self._trend.extend(
+            [tuple(rate or 0.0 for rate in rates)] * min(steps - self._trend_steps, TREND_POINTS)
+        )
         self._trend_steps = steps
         # The rows' own singles, since a lock outlasts its light by the tracker's lag.
         if (row := self._row) and row.state is State.TRACK and self._is_locked():

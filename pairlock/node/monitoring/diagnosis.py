@@ -50,7 +50,9 @@ def _supply(status: Status, symptoms: Symptoms) -> Iterator[Trouble]:
     peer: Side = "b" if status.side == "a" else "a"
     for side in (status.side, peer):
         if side == peer and not status.link.connected:
-            yield Trouble("no-peer", side, f"no peer: {site_name(side)} is not connected ({status.link.reason})")
+            yield Trouble(
+                "no-peer", side, f"no peer: {site_name(side)} is not connected ({status.link.reason})"
+            )
         elif (site := symptoms.sites[side]) and (cause := _tagger_cause(site, status.locked)):
             yield Trouble("no-tagger", side, f"no tagger at {site_name(side)}: {cause}")
 
@@ -74,7 +76,9 @@ def _storage(status: Status, symptoms: Symptoms) -> Iterator[Trouble]:
     if status.disk_fault:
         yield Trouble("disk", status.side, f"no disk at {here}: {status.disk_fault}")
     if symptoms.host_is_behind:
-        yield Trouble("consumer", status.side, f"held up at {here}: the host program is not reading its pairs")
+        yield Trouble(
+            "consumer", status.side, f"held up at {here}: the host program is not reading its pairs"
+        )
 
 
 def _darkness(status: Status, symptoms: Symptoms) -> Iterator[Trouble]:

@@ -53,7 +53,10 @@ class RecentPairs:
             each = [_histogram(residual_ps[nearest == place], half_width_ps) for place in range(len(peaks))]
         return whole, tuple(
             PeakStatus(
-                delay_ps=peak.delay_ps, pairs_per_s=peak.pairs_per_s, fwhm_ps=peak.fwhm_ps, histogram=histogram
+                delay_ps=peak.delay_ps,
+                pairs_per_s=peak.pairs_per_s,
+                fwhm_ps=peak.fwhm_ps,
+                histogram=histogram,
             )
             for peak, histogram in zip(peaks, each, strict=True)
         )
