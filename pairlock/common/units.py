@@ -72,3 +72,7 @@ def format_ratio(ratio: float, digits: int = 3) -> str:
 
 def _rounded(value: float, digits: int) -> str:
     return f"{float(f'{value:.{digits}g}'):.15g}"
+
+
+def format_rate(per_s: float) -> str:
+    return f"{per_s:,.0f}/s" if abs(per_s) >= 100 else f"{float(f'{per_s:.2g}'):g}/s"
