@@ -24,7 +24,7 @@ lint: install
 	$(BIN)/lint-imports
 
 FLOORS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
-	print(*(need.replace(">=", "==") for need in project["dependencies"] + project["optional-dependencies"]["plot"]))
+	print(*(need.replace(">=", "==") for need in project["dependencies"] + project["optional-dependencies"]["plot"] if ";" not in need))
 
 lowest:
 	$(PYTHON) -m venv .venv-lowest

@@ -7,24 +7,15 @@ import click
 
 from pairlock.cli.main import run_command
 from pairlock.common.units import PS_PER_S, PS_PER_UNIT, format_ratio
-from pairlock.qcrypto.finder import (
-    FoundOffset,
-    Search,
-    ignoring,
-    lock_on_epochs,
-    lock_on_files,
-    number_up_to,
-    parse_epoch,
-    timeout_option,
-)
+from pairlock.offline.acquire import DEFAULT_TIMEOUT_S
+from pairlock.qcrypto.finder import FinderOptions, FoundOffset, lock_on_epochs, lock_on_files
+from pairlock.qcrypto.flags import PATH, hex_epoch, ignoring, number_up_to, timeout_option
 from pairlock.sync.settings import Settings
 from pairlock.timetags.formats.epochs import TICK_PS
 from pairlock.timetags.options import ReadOptions
 
 FREQCD_STEP = 2**-34
 FREQCD_LIMIT = 2**21 * FREQCD_STEP
-
-_PATH = click.Path(path_type=Path)
 
 
 class Output(enum.IntFlag):
@@ -35,6 +26,9 @@ class Output(enum.IntFlag):
     ADD_EPOCH = 16
 
 
+_SERVER_OUTPUT = Output.INVERT | Output.TIME_IN_TICKS
+
+
 def _inputs_in_mask(text: str) -> tuple[int, ...]:
     if not 1 <= (mask := int(text, 0)) <= 15:
         raise click.BadParameter(f"{text} is not a mask of inputs, from 1 to 15")
@@ -42,18 +36,24 @@ def _inputs_in_mask(text: str) -> tuple[int, ...]:
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
-@click.option("-d", "--sendfiles", type=_PATH, help="Folder of A's T2 epochs.")
-@click.option("-D", "--t1files", type=_PATH, help="Folder of B's T1 epochs.")
-@click.option("-e", "--first-epoch", type=parse_epoch, metavar="HEX", help="Use no epoch before this.")
-@click.option("-z", "--skip-epochs", type=click.IntRange(0), default=0, help="Skip this many epochs.")
-@click.option("-t", "--reference", type=_PATH, help="A's recording, in place of -d.")
-@click.option("-T", "--target", type=_PATH, help="B's recording, in place of -D.")
+@click.option("-d", "--sendfiles", type=PATH, help="Folder of A's T2 epochs.")
+@click.option("-D", "--t1files", type=PATH, help="Folder of B's T1 epochs.")
+@click.option("-e", "--first-epoch", type=hex_epoch, metavar="HEX", help="Use no epoch before this.")
+@click.option(
+    "-z", "--skip-epochs", type=click.IntRange(0), default=0, metavar="N", help="Skip this many epochs."
+)
+@click.option("-t", "--reference", type=PATH, help="A's recording, in place of -d.")
+@click.option("-T", "--target", type=PATH, help="B's recording, in place of -D.")
 @click.option("-X", "--legacy", is_flag=True, help="The recordings are a1 with the high word first.")
-@click.option("-Z", "--skip-duration", type=number_up_to(10**6), default=0.0, help="Skip these seconds.")
+@click.option(
+    "-Z", "--skip-duration", type=number_up_to(10**6), default=0.0, metavar="SECONDS", help="Skip this long."
+)
 @click.option("-m", "--reference-pattern", type=_inputs_in_mask, metavar="MASK", help="A's inputs to use.")
 @click.option("-M", "--target-pattern", type=_inputs_in_mask, metavar="MASK", help="B's inputs to use.")
-@click.option("--max-dt", type=number_up_to(1e11), default=0.0, help="Search offsets up to these ns.")
-@click.option("--max-df", type=number_up_to(1), default=0.0, help="Search frequencies up to this ratio.")
+@click.option("--max-dt", type=number_up_to(1e11), default=0.0, metavar="NS", help="Search offsets this far.")
+@click.option(
+    "--max-df", type=number_up_to(1), default=0.0, metavar="RATIO", help="Search frequencies this far."
+)
 @click.option(
     "-V",
     "--output",
@@ -61,12 +61,13 @@ def _inputs_in_mask(text: str) -> tuple[int, ...]:
     default=0,
     help="Sum of 1: invert; 2: frequency in 2^-34; 4: no time; 8: time in 125 ps; 16: add the epoch.",
 )
-@timeout_option
+@timeout_option(DEFAULT_TIMEOUT_S, "Give up after this long.")
+@click.option("--precomp-stop", hidden=True)
 @ignoring(
     values=[
         *("-k --num-wraps", "-q --buffer-order", "-R --initial-res", "-r --final-res", "-s --separation"),
         *("-S --peak-threshold", "-Q --convergence-order", "--convergence-rate", "--freq-threshold"),
-        *("--df --precomp-start", "--precomp-step", "--precomp-stop", "--dt", "-L --logging"),
+        *("--df --precomp-start", "--precomp-step", "--dt", "-L --logging"),
     ],
     switches=[
         *(
@@ -101,6 +102,7 @@ def command(
     max_df: float,
     output: int,
     timeout_s: float,
+    precomp_stop: str | None,
 ) -> None:
     """A stand-in for fpfind. Prints df, a tab, and dt in ns, such that t_B = t_A (1 + df) + dt.
 
@@ -108,7 +110,7 @@ def command(
     """
     format = "a1-legacy" if legacy and reference else None
     usual = Settings()
-    search = Search(
+    search = FinderOptions(
         options_a=ReadOptions(format=format, channels=reference_pattern),
         options_b=ReadOptions(format=format, channels=target_pattern),
         limits=Settings(
@@ -124,16 +126,24 @@ def command(
         answer = lock_on_epochs(sendfiles, t1files, first_epoch, skip_epochs, search)
     else:
         raise click.UsageError("give either two epoch folders with -d and -D, or two files with -t and -T")
-    if abs(answer.lock.frequency) >= FREQCD_LIMIT:
-        apart, limit = format_ratio(abs(answer.lock.frequency)), format_ratio(FREQCD_LIMIT)
-        click.echo(f"warning: the clocks are {apart} apart, and freqcd corrects at most {limit}", err=True)
-    click.echo("\t".join(_fields(answer, Output(output))))
+    frequency = answer.lock.frequency
+    if max(abs(frequency), abs(frequency / (1 + frequency))) >= FREQCD_LIMIT - FREQCD_STEP:
+        apart, limit = format_ratio(abs(frequency)), format_ratio(FREQCD_LIMIT)
+        warning = f"warning: the clocks are {apart} apart, and freqcd corrects at most {limit}"
+        if sendfiles and output == _SERVER_OUTPUT and precomp_stop is not None:
+            # Any other value is added to the server's correction so far, and past the limit that kills it.
+            frequency = 0.0
+            warning += (
+                ", so QKDServer is told 0. pairlock-costream follows such clocks; qcrypto's costream cannot"
+            )
+        click.echo(warning, err=True)
+    click.echo("\t".join(_fields(answer, frequency, Output(output))))
 
 
-def _fields(answer: FoundOffset, output: Output) -> list[str]:
-    frequency, offset_ps = float(answer.lock.frequency), float(answer.offset_ps)
+def _fields(answer: FoundOffset, frequency: float, output: Output) -> list[str]:
+    frequency, offset_ps = float(frequency), float(answer.offset_ps)
     if Output.INVERT in output:
-        frequency, offset_ps = -frequency / (1 + frequency), -offset_ps / (1 + frequency)
+        frequency, offset_ps = 0.0 - frequency / (1 + frequency), -offset_ps / (1 + frequency)
     fields = [str(round(frequency / FREQCD_STEP) if Output.FREQUENCY_IN_STEPS in output else frequency)]
     if Output.OMIT_TIME not in output:
         fields.append(

@@ -1,5 +1,6 @@
 """`pairlock-fpfind` and `pairlock-pfind`, with the command lines that QKDServer sends."""
 
+import re
 import subprocess
 import sys
 import threading
@@ -10,9 +11,10 @@ import pytest
 from click.testing import CliRunner
 
 from pairlock.common.errors import InputError, NoLockError
-from pairlock.qcrypto import fpfind, pfind
+from pairlock.qcrypto import finder, fpfind, pfind
 from pairlock.simulation import Experiment, simulate
 from pairlock.timetags.writers import encode_a1
+from tests.qcrypto.stack import Link
 from tests.timetags import samples
 from tests.timetags.samples import EPOCH_PS, SECOND, WRAP_PS, write_epochs
 
@@ -107,3 +109,55 @@ def test_dummies_in_two_unrelated_streams_give_no_lock(tmp_path):
         (tmp_path / name).write_bytes(np.sort(np.concatenate((photons, dummies))).tobytes())
     with pytest.raises(NoLockError):
         run(fpfind, "-t", tmp_path / "a", "-T", tmp_path / "b", "--timeout", 3)
+
+
+def folders_of(link):
+    return ["-d", link.folder / "receivefiles", "-D", link.folder / "t1", "-e", f"0x{link.name(0)}"]
+
+
+@pytest.mark.parametrize("frequency", [165e-6, -165e-6, -122.065e-6])
+def test_qkdserver_is_told_no_frequency_that_it_cannot_take(tmp_path, frequency):
+    link = Link(tmp_path, 2, frequency=frequency).write_all()
+    told, ticks = map(float, run(fpfind, *folders_of(link), *FPFIND_FLAGS.split()).split("\t"))
+    # The first event lies within a millisecond of the epoch's start.
+    assert told == 0 and ticks == pytest.approx(link.ticks_a_less_b(0), abs=165e-6 * 8e6)
+    assert float(run(fpfind, *folders_of(link), "-V", 9).split()[0]) == pytest.approx(-frequency, rel=1e-3)
+
+
+@pytest.mark.parametrize("tool", [fpfind, pfind])
+@pytest.mark.parametrize("has_paused", [False, True])
+def test_later_epochs_lock_where_the_first_are_dark(tmp_path, monkeypatch, tool, has_paused):
+    """The first ones are so bright that their deepest search would outlast the timeout."""
+    link = Link(tmp_path, 12, frequency=0, dark=[(-2, 8)], singles_per_s=40_000).write_all()
+    later = [path(place) for place in range(6, 12) for path in (link.t2_path, link.t1_path)]
+    for place in range(12, link.t1_places.stop):
+        link.t1_path(place).unlink()
+    for path in later:
+        path.rename(path.with_suffix(".underway"))
+    is_due, finish = threading.Event(), finder.Feeder.finish
+    monkeypatch.setattr(finder, "_STILL_S", 0.2 if has_paused else 1000)
+    monkeypatch.setattr(finder.Feeder, "finish", lambda *arguments: (finish(*arguments), is_due.set()))
+
+    def deliver():
+        is_due.wait(None if has_paused else 1)
+        for path in later:
+            path.with_suffix(".underway").rename(path)
+
+    threading.Thread(target=deliver, daemon=True).start()
+    ticks = run(tool, *folders_of(link), *(["-V", 9] if tool is fpfind else [])).split()[-1]
+    assert int(ticks) == pytest.approx(link.ticks_a_less_b(0), abs=800)
+
+
+@pytest.mark.parametrize(("frequency", "warns"), [(1e-9, False), (12e-9, True)])
+def test_pfind_warns_of_clocks_that_qcrypto_cannot_follow(tmp_path, frequency, warns):
+    link = Link(tmp_path, 2, frequency=frequency).write_all()
+    result = CliRunner().invoke(pfind.command, list(map(str, folders_of(link))))
+    assert result.exit_code == 0 and ("loses the peak" in result.stderr) == warns
+
+
+def test_pfind_appends_to_its_log_in_the_form_that_is_asked_for(tmp_path):
+    link, log = Link(tmp_path, 2, frequency=0).write_all(), tmp_path / "log"
+    assert [run(pfind, *folders_of(link), "-l", log, "-V", level) for level in (0, -1, 2)] == [""] * 3
+    bare, worded = log.read_text().splitlines()
+    assert int(bare) == pytest.approx(link.ticks_a_less_b(0), abs=12)
+    assert re.fullmatch(rf"difference: {bare}, sig_f: [\d.]+, sig_c:[\d.]+", worded)
