@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pairlock.common.errors import InputError, LinkError, NoLockError, PairlockError
     from pairlock.offline.arrays import find
+    from pairlock.offline.range_file import read_range
     from pairlock.sync.delays import DelayLearner
     from pairlock.sync.model import ClockModel
     from pairlock.sync.range_table import RangeTable
@@ -46,11 +47,13 @@ __all__ = [
     "TwoWay",
     "Work",
     "find",
+    "read_range",
 ]
 
 _HOMES = {
     "common.errors": ("InputError", "LinkError", "NoLockError", "PairlockError"),
     "offline.arrays": ("find",),
+    "offline.range_file": ("read_range",),
     "sync.delays": ("DelayLearner",),
     "sync.model": ("ClockModel",),
     "sync.range_table": ("RangeTable",),

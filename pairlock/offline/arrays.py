@@ -12,7 +12,7 @@ from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.offline.acquire import DEFAULT_TIMEOUT_S, acquire
-from pairlock.sync.intake import LATEST_TIME_PS
+from pairlock.sync.instants import LATEST_TIME_PS
 from pairlock.sync.placement import Placement
 from pairlock.sync.search.outcome import Lock, Refusal
 from pairlock.sync.settings import Method, Settings

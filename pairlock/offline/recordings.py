@@ -51,7 +51,10 @@ class RecordingPair:
         for block in self._read_ahead.pop(side, self._recordings[side]):
             if shift_ps:
                 block = attrs.evolve(
-                    block, times_ps=block.times_ps + shift_ps, complete_ps=block.complete_ps + shift_ps
+                    block,
+                    times_ps=block.times_ps + shift_ps,
+                    complete_ps=block.complete_ps + shift_ps,
+                    markers_ps=block.markers_ps + shift_ps,
                 )
             yield block
 

@@ -1,108 +1,303 @@
-"""Decides where to search, and keeps one planner climbing there."""
+"""Decides where to search, keeps a planner at each such place, and shares the time among them."""
+
+from functools import partial
 
 import attrs
 
-from pairlock.common.units import PS_PER_S
+from pairlock.common.arrays import Ints
+from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.buffer import EventBuffer
+from pairlock.sync.instants import LATEST_TIME_PS
+from pairlock.sync.markers import Markers
 from pairlock.sync.model import ClockModel
-from pairlock.sync.search.outcome import SearchRegion
-from pairlock.sync.search.planner import Planner
-from pairlock.sync.settings import Settings
+from pairlock.sync.places import MarkerGuide, Place, RoughOffset, around_model, elsewhere, late_regions
+from pairlock.sync.search.outcome import Lock, Refusal, SearchRegion
+from pairlock.sync.search.planner import Attempt, Planner
+from pairlock.sync.settings import SIDES, Settings, Side
 
 _RATE_SAMPLE_PS = PS_PER_S // 20
-_LIKELY_SIGMAS = 6.0
-# Small steps of either clock or of the light's path cost next to nothing to include.
-_LIKELY_MIN_OFFSET_PS = 200_000
-_LIKELY_MIN_FREQUENCY = 2e-8
+
+_MODEL_WEIGHT, _ROUGH_WEIGHT, _LATE_WEIGHT, _MARKER_WEIGHT = 4.0, 1.0, 0.15, 4.0
+
+# A tagger's lateness varies, and the pings with it. Following them costs the depth that a search has reached.
+_FIRST_PATIENCE_PS, _LONGEST_PATIENCE_PS = 16 * PS_PER_S, 1024 * PS_PER_S
+
+MAX_PULSE_MATCHES = 24
+# Recordings that were started by hand begin this far apart, and a narrow search is cheap.
+_WHOLE_SECONDS_PS = 7 * PS_PER_S // 2
+_MARKER_SPAN_PS, _MARKER_INTERVAL_PS = 24 * PS_PER_S, PS_PER_S // 2
+_MARKER_PATIENCE_PS = 5 * PS_PER_S
+_WIDENED_MATCHES = 2
 
 
-@attrs.frozen
-class _Expectation:
-    offset_ps: int
-    margin_ps: int
+@attrs.define(eq=False)
+class _Search:
+    place: Place
+    planner: Planner
+    turn_s: float = 0.0
+    """The time that it has had, divided by its weight."""
 
 
 class Acquisition:
-    def __init__(self, settings: Settings, a: EventBuffer, b: EventBuffer, saved: ClockModel | None) -> None:
+    """One place never displaces another: a wrong hint costs a share of the time, and nothing more."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        a: EventBuffer,
+        b: EventBuffer,
+        *,
+        span_ps: int,
+        live: bool,
+    ) -> None:
+        """The buffers hold no more than `span_ps`."""
         self._settings, self._a, self._b = settings, a, b
-        self._prior = saved
-        self._start_ps: int | None = None
-        self._expected: _Expectation | None = None
-        self._planner: Planner | None = None
-        self._region: SearchRegion | None = None
+        self._span_ps, self._live = span_ps, live
+        self._markers = Markers()
+        self._configured = RoughOffset(settings.offset_ps)
+        self._suggested: RoughOffset | None = None
+        self._current: Planner | None = None
+        self._turn_s = 0.0
+        self.resume(None, None)
 
-    def resume(self, coasting: ClockModel, start_ps: int) -> None:
-        """Search again after a loss, from this time of A's on."""
-        self._prior, self._start_ps = coasting, start_ps
-        self._expected = self._planner = self._region = None
+    def resume(self, prior: ClockModel | None, start_ps: int | None) -> None:
+        """Search afresh: with a saved model, or after a loss with the coasting one, from `start_ps` on."""
+        self._prior, self._start_ps = prior, start_ps
+        self._is_newly_configured = False
+        self._start_over()
 
-    def expect(self, offset_ps: int, margin_ps: int) -> None:
-        """Start over around this offset, unless the search in hand covers it well."""
-        if region := self._region:
-            spare_ps = region.max_offset_ps - abs(offset_ps - region.offset_ps) - margin_ps
-            if spare_ps >= 0.75 * self._settings.max_offset_ps:
-                return
-        self._expected = _Expectation(offset_ps, margin_ps)
-        self._planner = self._region = None
+    def expect(self, rough: RoughOffset) -> None:
+        """Put this in the configured offset's place, unless the search in hand covers it well."""
+        if not any(self._covers(search.place.region, rough, 0.25) for search in self._main):
+            self._configured, self._is_newly_configured = rough, True
+            self._start_over()
 
-    def planner(self) -> Planner | None:
-        """None until both sides have shown their rates, which set how much time the buffers can hold."""
-        if self._planner is None and self.knows_rate(self._a) and self.knows_rate(self._b):
-            a_ps, b_ps = self._a.first_ps, self._b.first_ps
-            if a_ps is None or b_ps is None:
-                return None
-            settings = self._settings
-            rate_per_s = max(
-                self._a.rate_per_s(a_ps, a_ps + _RATE_SAMPLE_PS),
-                self._b.rate_per_s(b_ps, b_ps + _RATE_SAMPLE_PS),
-            )
-            self._region = self._whole_region(a_ps, b_ps)
-            self._planner = Planner(
-                self._region,
-                method=settings.method,
-                threads=settings.threads,
-                span_ps=min(settings.buffer_ps, int(settings.buffer_events / (rate_per_s + 1) * PS_PER_S)),
-                start_ps=self._start_ps,
-                likely=self._likely_region if self._prior else None,
-            )
-        return self._planner
+    def suggest(self, rough: RoughOffset) -> None:
+        self._suggested = rough
 
-    @staticmethod
-    def knows_rate(buffer: EventBuffer) -> bool:
-        return buffer.ended or buffer.span_ps >= _RATE_SAMPLE_PS
+    def add_markers(self, side: Side, times_ps: Ints) -> None:
+        self._markers.add(side, times_ps)
+        self._has_new_markers = True
 
-    def _whole_region(self, first_a_ps: int, first_b_ps: int) -> SearchRegion:
+    def wants(self, side: Side) -> bool:
+        if not self._arrange():
+            return not self._knows_rate(self._a if side == "a" else self._b)
+        # Were every place to ask, one that is far off would have a whole file read for nothing.
+        leading = self._leading().planner
+        planners = [search.planner for search in self._plausible()] if leading.exhausted else [leading]
+        return any(planner.wants(side, self._a, self._b) for planner in planners)
+
+    def next_attempt(self) -> tuple[Planner, Attempt] | None:
+        if not self._arrange():
+            return None
+        for search in sorted(self._searches, key=lambda search: max(search.turn_s, self._turn_s)):
+            if attempt := search.planner.next_attempt(self._a, self._b):
+                self._turn_s = max(search.turn_s, self._turn_s)
+                search.turn_s = self._turn_s + attempt.cost_s / search.place.weight
+                self._current = search.planner
+                return search.planner, attempt
+        return None
+
+    def accepts(self, lock: Lock) -> bool:
+        """Whether the lock that came of the last attempt can still be followed."""
+        if self._current:
+            return self._current.accepts(lock)
+        return (self._a.first_ps or 0) <= lock.start_ps
+
+    @property
+    def exhausted(self) -> bool:
+        if not self._arrange():
+            return any(side.ended and not side.size for side in (self._a, self._b))
+        return all(search.planner.exhausted for search in self._plausible())
+
+    def refusal(self) -> Refusal | None:
+        """None if nothing has been searched."""
+        if not self._arrange():
+            return None
+        leading = self._leading()
+        refusal = leading.planner.refusal()
+        deepest: dict[str, float] = {}
+        for search in self._searches:
+            if search is not leading and (deepest_pass := search.planner.deepest):
+                name, weakest = search.place.name, deepest_pass.weakest_pairs_per_s
+                deepest[name] = min(weakest, deepest.get(name, weakest))
+        others = [f"{name}, down to {float(f'{rate:.2g}'):g} pairs/s" for name, rate in deepest.items()]
+        sentences = [refusal.reason, *([f"Also searched {'; '.join(others)}."] if others else [])]
+        return attrs.evolve(refusal, reason=" ".join([*sentences, *self.warnings()]))
+
+    def warnings(self) -> tuple[str, ...]:
+        marked = [side for side in SIDES if self._markers.has(side)]
+        is_early = min(self._a.span_ps, self._b.span_ps) < min(_MARKER_PATIENCE_PS, self._span_ps // 2)
+        if self._guides or not marked or (is_early and not (self._a.ended or self._b.ended)):
+            return ()
+        if len(marked) == 1:
+            return (f"Only {marked[0].upper()} has marker pulses; they help only if both sides have them.",)
+        return ("The two sides' marker pulses could not be paired, so they do not narrow the search.",)
+
+    def _start_over(self) -> None:
+        self._main: list[_Search] = []
+        """Around the model and the configured offset."""
+        self._pinged: list[_Search] = []
+        self._marked: list[_Search] = []
+        self._guides: list[MarkerGuide] = []
+        self._current = None
+        self._followed: RoughOffset | None = None
+        self._patience_ps, self._followed_at_ps = _FIRST_PATIENCE_PS, 0
+        self._has_new_markers = True
+        self._matched_at_ps: int | None = None
+        self._planners = 0
+
+    @property
+    def _searches(self) -> list[_Search]:
+        return [*self._marked, *self._main, *self._pinged]
+
+    def _arrange(self) -> bool:
+        """Bring the places up to date. False until both sides have shown their rates."""
+        a, b = self._a, self._b
+        if a.first_ps is None or b.first_ps is None:
+            return False
+        planners = self._planners
+        if not self._main:
+            if not (self._knows_rate(a) and self._knows_rate(b)):
+                return False
+            self._main = [self._begin(place) for place in self._main_places(a.first_ps)]
+            self._starts_apart_ps = b.first_ps - a.first_ps
+        if self._suggested and self._has_moved(self._suggested):
+            self._follow(self._suggested)
+        if self._has_new_markers:
+            self._match_markers()
+        if self._planners != planners:
+            self._share_effort()
+        return True
+
+    def _knows_rate(self, buffer: EventBuffer) -> bool:
+        """The rates set how much time the buffers can hold."""
+        return (
+            buffer.ended
+            or buffer.span_ps >= _RATE_SAMPLE_PS
+            or buffer.size >= self._settings.buffer_events // 2
+        )
+
+    def _main_places(self, first_ps: int) -> list[Place]:
+        settings, prior = self._settings, self._prior
+        region = self._configured.region(first_ps, settings)
+        configured = elsewhere("around the given offset", _ROUGH_WEIGHT, region, prior)
+        if prior is None or abs(predicted_ps := prior.offset_at(first_ps)) > LATEST_TIME_PS:
+            return [configured]
+        is_relock = self._start_ps is not None
+        agree = abs(predicted_ps - region.offset_ps) <= region.max_offset_ps
+        if is_relock or not agree:
+            region = RoughOffset(predicted_ps).region(first_ps, settings)
+        likely = partial(around_model, prior, region)
+        model = Place(name="around the last lock", weight=_MODEL_WEIGHT, region=region, likely=likely)
+        if is_relock and self._is_newly_configured:
+            return [configured, model]
+        # The offset given for a recording is that of its start, which the last lock has superseded.
+        return [model] if agree or (is_relock and not self._live) else [model, configured]
+
+    def _covers(self, region: SearchRegion, rough: RoughOffset, tolerated_share: float) -> bool:
+        spare_ps = region.max_offset_ps - abs(rough.offset_ps - region.offset_ps) - rough.margin_ps
+        return spare_ps >= (1 - tolerated_share) * self._settings.max_offset_ps
+
+    def _has_moved(self, rough: RoughOffset) -> bool:
+        if (followed := self._followed) is None:
+            return True
+        moved_ps = abs(rough.offset_ps - followed.offset_ps) - followed.margin_ps
+        is_due = (self._a.complete_ps or 0) - self._followed_at_ps >= self._patience_ps
+        return moved_ps > self._settings.max_offset_ps // 2 + (0 if is_due else followed.lateness_ps)
+
+    def _follow(self, rough: RoughOffset) -> None:
+        if self._followed:
+            self._patience_ps = min(2 * self._patience_ps, _LONGEST_PATIENCE_PS)
+        self._followed, self._followed_at_ps = rough, self._a.complete_ps or 0
+        region = rough.region(self._followed_at_ps, self._settings)
+        late = f"up to {format_duration(rough.lateness_ps)} from the pings' estimate, for a late tagger"
+        places = [
+            elsewhere(late, _LATE_WEIGHT, each, self._prior)
+            for each in late_regions(region, rough.lateness_ps)
+        ]
+        if not any(self._covers(search.place.region, rough, 0.5) for search in self._main):
+            places.insert(0, elsewhere("around the pings' estimate", _ROUGH_WEIGHT, region, self._prior))
+        self._pinged = [self._begin(place) for place in places]
+        self._marked, self._guides, self._has_new_markers = [], [], True
+
+    def _match_markers(self) -> None:
+        markers, settings, now_ps = self._markers, self._settings, self._a.complete_ps or 0
+        progress_ps = now_ps + (self._b.complete_ps or 0)
+        is_soon = self._matched_at_ps is not None and progress_ps - self._matched_at_ps < _MARKER_INTERVAL_PS
+        if is_soon and not (self._a.ended or self._b.ended):
+            return
+        self._has_new_markers, self._matched_at_ps = False, progress_ps
+        if not all(map(markers.has, SIDES)) or len(self._guides) >= MAX_PULSE_MATCHES:
+            return
+        whole = self._leading().place.region
+        wider_ps = whole.max_offset_ps + (self._followed.lateness_ps if self._followed else 0)
+        for reach_ps in (max(wider_ps, _WHOLE_SECONDS_PS), whole.max_offset_ps):
+            region = attrs.evolve(whole, max_offset_ps=reach_ps)
+            matches = markers.matches(region, now_ps - _MARKER_SPAN_PS, now_ps + 1, MAX_PULSE_MATCHES)
+            if len(matches) < MAX_PULSE_MATCHES:
+                break
+        else:
+            guide = MarkerGuide(markers, matches[0], settings)
+            self._guides = [guide] * MAX_PULSE_MATCHES
+            self._marked = [self._begin(guide.frequency_alone(_MARKER_WEIGHT, whole))]
+            return
+        for rank, match in enumerate(matches):
+            if len(self._guides) < MAX_PULSE_MATCHES and not any(
+                match.is_like(guide.match, settings.max_frequency) for guide in self._guides
+            ):
+                self._guides.append(guide := MarkerGuide(markers, match, settings))
+                seconds_off = abs(match.offset_ps - whole.offset_ps) / PS_PER_S
+                self._marked.append(self._begin(guide.narrow(_MARKER_WEIGHT / (1 + seconds_off) ** 2)))
+                if rank < _WIDENED_MATCHES and seconds_off < 1:
+                    self._marked.append(self._begin(guide.wide(_ROUGH_WEIGHT)))
+
+    def _begin(self, place: Place) -> _Search:
         settings = self._settings
-        offset_ps, margin_ps = settings.offset_ps, 0
-        if self._expected:
-            offset_ps, margin_ps = self._expected.offset_ps, self._expected.margin_ps
-        elif self._prior:
-            # A saved model is stale if a tagger has been reset: then it puts the two streams far apart.
-            predicted_ps, apart_ps = self._prior.offset_at(first_a_ps), first_b_ps - first_a_ps
-            if self._start_ps is not None or abs(predicted_ps - apart_ps) <= abs(offset_ps - apart_ps):
-                offset_ps = predicted_ps
-        return SearchRegion(
-            t_ref_ps=first_a_ps,
-            offset_ps=offset_ps,
-            max_offset_ps=settings.max_offset_ps + margin_ps,
-            max_frequency=settings.max_frequency,
+        slower_per_s, faster_per_s = sorted(
+            1 + buffer.rate_per_s(buffer.first_ps or 0, (buffer.first_ps or 0) + _RATE_SAMPLE_PS)
+            for buffer in (self._a, self._b)
         )
+        events = settings.events_while_searching(round(settings.buffer_events * slower_per_s / faster_per_s))
+        self._planners += 1
+        planner = Planner(
+            place.region,
+            method=settings.method,
+            threads=settings.threads,
+            span_ps=min(self._span_ps, int(events / faster_per_s * PS_PER_S)),
+            start_ps=self._start_ps,
+            likely=place.likely,
+            narrowed=place.narrowed,
+            live=self._live,
+        )
+        return _Search(place, planner)
 
-    def _likely_region(self, t_a_ps: int) -> SearchRegion:
-        assert self._prior and self._region
-        model, whole = self._prior, self._region
-        offset_ps = model.offset_at(t_a_ps)
-        max_offset_ps = round(_LIKELY_SIGMAS * model.sigma_ps(t_a_ps)) + _LIKELY_MIN_OFFSET_PS
-        max_frequency = _LIKELY_SIGMAS * model.sigma_frequency(t_a_ps) + _LIKELY_MIN_FREQUENCY
-        reach_ps = whole.max_offset_ps + whole.max_frequency * abs(t_a_ps - whole.t_ref_ps)
-        if abs(offset_ps - whole.offset_ps) > reach_ps:
-            # A counter was reset or has jumped, but its crystal still runs at the same rate.
-            offset_ps = whole.offset_ps + round(model.frequency * (t_a_ps - whole.t_ref_ps))
-            max_offset_ps = whole.max_offset_ps
-        return SearchRegion(
-            t_ref_ps=t_a_ps,
-            offset_ps=offset_ps,
-            max_offset_ps=min(max_offset_ps, max(whole.max_offset_ps, _LIKELY_MIN_OFFSET_PS)),
-            frequency=model.frequency_at(t_a_ps),
-            max_frequency=min(max_frequency, max(whole.max_frequency, _LIKELY_MIN_FREQUENCY)),
-        )
+    def _leading(self) -> _Search:
+        """The place that the two streams fit best."""
+        if self._followed:
+            anchor_ps = self._followed.offset_ps
+        elif self._start_ps is not None:
+            return self._main[0]
+        else:
+            anchor_ps = self._starts_apart_ps
+        centres = [*self._main, *(each for each in self._pinged if each.place.weight == _ROUGH_WEIGHT)]
+        return min(centres, key=lambda search: abs(search.place.region.offset_ps - anchor_ps))
+
+    def _plausible(self) -> list[_Search]:
+        """The places at which the two buffers can hold the same photons. The others wait, at no cost."""
+        centre_ps = self._leading().place.region.offset_ps
+        return [
+            search
+            for search in self._searches
+            if search not in self._main
+            or abs(search.place.region.offset_ps - centre_ps)
+            <= self._span_ps + search.place.region.max_offset_ps
+        ]
+
+    def _share_effort(self) -> None:
+        """A live link has one budget of processor time. On a recording, the best place gets it whole."""
+        weights = [search.place.weight for search in self._plausible()]
+        whole = sum(weights) if self._live else max(weights)
+        for search in self._searches:
+            search.planner.effort = min(search.place.weight / whole, 1.0)
+            search.planner.chances = self._planners

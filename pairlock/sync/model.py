@@ -93,6 +93,18 @@ class ClockModel:
     def sigma_frequency(self, t_a_ps: int | None = None) -> float:
         return math.sqrt(max(self._covariance_at(t_a_ps)[1, 1], 0.0)) / PS_PER_S
 
+    def restated(self, t_ref_ps: int) -> Self:
+        """The same estimate, with its reference at another instant."""
+        first, second, third = map(tuple, self._covariance_at(t_ref_ps).tolist())
+        return attrs.evolve(
+            self,
+            t_ref_ps=t_ref_ps,
+            offset_ps=self.offset_at(t_ref_ps),
+            frequency=self.frequency_at(t_ref_ps),
+            drift_per_s=self.drift_per_s if abs(t_ref_ps - self.t_ref_ps) < _DRIFT_HORIZON_PS else 0.0,
+            covariance=(first, second, third),
+        )
+
     @classmethod
     def from_lock(cls, lock: Lock) -> Self:
         return cls(

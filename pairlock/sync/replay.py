@@ -17,6 +17,8 @@ class Block(Protocol):
     def first_index(self) -> int: ...
     @property
     def complete_ps(self) -> int: ...
+    @property
+    def markers_ps(self) -> Ints: ...
 
 
 def replay(
@@ -34,6 +36,8 @@ def replay(
             if (block := next(sources[side], None)) is None:
                 synchronizer.finish(side)
             else:
+                if block.markers_ps.size:
+                    synchronizer.feed_markers(side, block.markers_ps)
                 synchronizer.feed(
                     side, block.times_ps, first_index=block.first_index, complete_ps=block.complete_ps
                 )

@@ -2,7 +2,7 @@
 
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import attrs
 
@@ -14,6 +14,10 @@ Side = Literal["a", "b"]
 Method = Literal["joint", "paper"]
 
 SIDES: tuple[Side, Side] = ("a", "b")
+
+# Proving that pairs have vanished takes the time of 20, and what settles before that verdict is delivered.
+_PAIRS_IN_A_LAG = 40
+_LONGEST_UNSET_LAG_PS = 30 * PS_PER_S
 
 
 class _Unset(int):
@@ -49,24 +53,32 @@ class Settings:
     lag_ps: int = attrs.field(
         default=_Unset(PS_PER_S), validator=[_whole, within(PS_PER_S // 50, 60 * PS_PER_S)]
     )
-    """The longest that pairs and clock rows wait for later data to smooth them. See `longest_lag_ps`."""
+    """The longest that pairs and clock rows wait for later data to smooth them. See `suited_to`."""
     buffer_ps: int = attrs.field(
         default=60 * PS_PER_S, validator=[_whole, within(PS_PER_S, PS_PER_UNIT["d"])]
     )
     """Data kept on each side while it cannot be paired yet."""
-    buffer_events: int = attrs.field(default=48_000_000, validator=[_whole, within(10_000, 10**10)])
+    buffer_events: int = attrs.field(default=_Unset(48_000_000), validator=[_whole, within(10_000, 10**10)])
     """The same limit as a count, at 8 bytes an event."""
     two_way: bool = attrs.field(default=False, converter=bool)
     """There is a source at each site: report the clocks' offset free of the path, and the path's delay."""
     range: Path | RangeTable | None = attrs.field(default=None, converter=_path_or_table)
     """The predicted length of B's path. The two limits then bound only what it leaves unexplained."""
 
-    @property
-    def longest_lag_ps(self) -> int:
-        """Unless the lag was set, a link with few pairs may stretch it this far."""
-        if isinstance(self.lag_ps, _Unset):
-            return min(self.buffer_ps // 2, 60 * PS_PER_S)
-        return self.lag_ps
+    def suited_to(self, pairs_per_s: float) -> Self:
+        """Unless the lag was set, a link with few pairs gets one that holds enough of them."""
+        if not isinstance(self.lag_ps, _Unset):
+            return self
+        wanted_ps = round(_PAIRS_IN_A_LAG / max(pairs_per_s, 1e-3) * PS_PER_S)
+        lag_ps = max(self.lag_ps, min(wanted_ps, _LONGEST_UNSET_LAG_PS, self.buffer_ps // 2))
+        return attrs.evolve(self, lag_ps=int(lag_ps))
+
+    def events_while_searching(self, other_sides_events: int) -> int:
+        """Unless the limit was set, two bright sides each give up a third of it, to leave the search room."""
+        if not isinstance(self.buffer_events, _Unset):
+            return self.buffer_events
+        third = self.buffer_events // 3
+        return min(max(4 * third - other_sides_events, 2 * third), self.buffer_events)
 
     def __attrs_post_init__(self) -> None:
         if self.method not in get_args(Method):

@@ -50,7 +50,7 @@ def test_unusable_times_are_named(recorded, change, words):
 
 
 def test_nanoseconds_are_suspected(recorded):
-    refusal = find(recorded.times_a_ps // 1000, recorded.times_b_ps // 1000, timeout_s=0.2)
+    refusal = find(recorded.times_a_ps // 1000, recorded.times_b_ps // 1000, max_offset_ps=0, max_frequency=0)
     assert "are the times in picoseconds?" in refusal.reason
 
 

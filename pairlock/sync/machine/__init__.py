@@ -1,0 +1,1 @@
+"""What the synchronizer does in each of its states: one module a state, under the state's name."""

@@ -1,0 +1,87 @@
+"""The track state: follow the peaks and deliver their pairs."""
+
+from functools import partial
+
+from pairlock.sync.machine.phase import Advance, Job, LinkMemory, Move, Phase
+from pairlock.sync.settings import Side
+from pairlock.sync.states import State
+from pairlock.sync.tracking.tracker import Tracker
+from pairlock.sync.tracking.warm_up import WarmUp
+
+
+class TrackPhase(Phase):
+    def __init__(self, link: LinkMemory, move: Move) -> None:
+        super().__init__(link, move)
+        assert link.lock
+        self._lock = link.lock
+        self._tracker: Tracker | None = None
+        """None during the warm-up."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._lock.warnings
+
+    def advance(self) -> Advance:
+        link, tracker = self.link, self._tracker
+        if tracker is None:
+            warm_up = WarmUp(self._lock, link.settings.suited_to(self._lock.pairs_per_s), link.a, link.b)
+            return Job(warm_up.run, partial(self._begin_delivery, warm_up))
+        if not self._can_step(tracker):
+            return False
+        self._step(tracker, self._last_ps(tracker))
+        # While the backlog is worked off, the lock itself is the more recent estimate.
+        if link.model is None or tracker.model.t_ref_ps >= link.model.t_ref_ps:
+            link.model = tracker.model
+        if tracker.loss:
+            return self._lose(tracker, tracker.loss) or True
+        if tracker.stopped:
+            link.end()
+        return True
+
+    def needs(self, side: Side) -> bool:
+        buffer = self.link.a if side == "a" else self.link.b
+        return self._tracker is not None and not buffer.covers(self._needed_ps(self._tracker, side))
+
+    def before_overflow(self, side: Side) -> Move | None:
+        link, tracker = self.link, self._tracker
+        if tracker is None or self._can_step(tracker):
+            return None
+        # The other side has stalled. What both have covered is delivered before it goes.
+        covered_ps = min(link.a.complete_ps or 0, tracker.model.b_to_a(link.b.complete_ps or 0))
+        self._step(tracker, min(covered_ps, tracker.next_step.stop_ps))
+        return self._lose(tracker, f"side {'B' if side == 'a' else 'A'}'s data stopped coming")
+
+    def _begin_delivery(self, warm_up: WarmUp, _: None) -> None:
+        self._tracker = warm_up.tracker
+        if self._tracker:
+            self.link.coast(self._tracker.settled_ps)
+            self.link.coasting = None
+
+    def _last_ps(self, tracker: Tracker) -> int | None:
+        return self.link.last_ps(tracker.next_step.model, tracker.reach_ps)
+
+    def _needed_ps(self, tracker: Tracker, side: Side) -> int:
+        """How far this side must be complete for the next step."""
+        step, last_ps = tracker.next_step, self._last_ps(tracker)
+        stop_ps = step.stop_ps if last_ps is None else min(step.stop_ps, last_ps)
+        return stop_ps if side == "a" else step.model.a_to_b(stop_ps) + step.gate_ps
+
+    def _can_step(self, tracker: Tracker) -> bool:
+        link = self.link
+        return link.a.covers(self._needed_ps(tracker, "a")) and link.b.covers(self._needed_ps(tracker, "b"))
+
+    def _step(self, tracker: Tracker, limit_ps: int | None) -> None:
+        link = self.link
+        for settled in tracker.advance(link.a, link.b, limit_ps):
+            link.results += link.delivery.deliver(settled)
+
+    def _lose(self, tracker: Tracker, reason: str) -> Move | None:
+        link = self.link
+        link.coasting, self._tracker = tracker.model, None
+        if tracker.next_step.stop_ps < self._lock.t_ref_ps:
+            # A gap in the backlog that could be crossed only backwards: warm up again from beyond it.
+            link.a.discard_before(tracker.next_step.stop_ps)
+            return None
+        # Searching the data that gave this lock would only find it again.
+        link.acquisition.resume(tracker.model, max(tracker.settled_ps, self._lock.stop_ps))
+        return Move(State.HOLDOVER, reason, t_a_ps=tracker.settled_ps)
