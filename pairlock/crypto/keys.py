@@ -13,6 +13,7 @@ from typing import Self
 import attrs
 
 from pairlock.common.errors import InputError
+from pairlock.crypto.weak_keys import weakness_of
 
 KEY_BYTES = 32
 MAX_KEY_FILE_BYTES = 4096
@@ -22,20 +23,25 @@ _LABEL = re.compile(r"\s*pairlock-key-(\d{1,9})\s")
 _HEX = re.compile(r"[0-9a-fA-F]*")
 
 
-def _condense(material: bytes) -> bytes:
-    if not isinstance(material, bytes | bytearray | memoryview):
-        raise InputError(f"a key is made from bytes, not from {type(material).__name__}")
-    material = bytes(material)
-    if len(material) < KEY_BYTES:
-        raise InputError(f"the key holds {len(material)} bytes, and needs at least {KEY_BYTES} random ones")
-    return material if len(material) == KEY_BYTES else hashlib.sha256(material).digest()
-
-
-@attrs.frozen
+@attrs.frozen(init=False)
 class Key:
     """A secret of at least 32 random bytes that both sites hold. A longer one is hashed down."""
 
-    secret: bytes = attrs.field(converter=_condense, repr=False)
+    secret: bytes = attrs.field(repr=False)
+    weakness: str | None = attrs.field(init=False, eq=False, repr=False)
+    """Why the key is plainly not random, and what to do about it."""
+
+    def __init__(self, secret: bytes) -> None:
+        if not isinstance(secret, bytes | bytearray | memoryview):
+            raise InputError(f"a key is made from bytes, not from {type(secret).__name__}")
+        material = bytes(secret)
+        if len(material) < KEY_BYTES:
+            raise InputError(
+                f"the key holds {len(material)} bytes, and needs at least {KEY_BYTES} random ones"
+            )
+        condensed = material if len(material) == KEY_BYTES else hashlib.sha256(material).digest()
+        object.__setattr__(self, "secret", condensed)
+        object.__setattr__(self, "weakness", weakness_of(material))
 
     @classmethod
     def generate(cls) -> Self:
@@ -112,6 +118,8 @@ def _as_text(content: bytes) -> str | None:
 
 def exposure_warning(path: Path) -> str | None:
     """Say so if anyone but its owner may read or change a key file."""
+    if os.name != "posix":
+        return None  # The mode is made up there, and says nothing of who has access.
     mode = stat.S_IMODE(path.stat().st_mode)
     if mode & 0o066:
         return f"{path}: other users can read or change the key (mode {mode:o}); run chmod 600 on it"
