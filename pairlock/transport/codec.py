@@ -136,6 +136,13 @@ def sequence(inner: Codec) -> Codec:
     )
 
 
+def pair(inner: Codec) -> Codec:
+    return Codec(
+        lambda both: inner.write(both[0]) + inner.write(both[1]),
+        lambda cursor: (inner.read(cursor), inner.read(cursor)),
+    )
+
+
 def record(build: Callable[..., Any], /, **fields: Codec) -> Codec:
     """Exactly these attributes, in this order. Any others stay at home, and arrive as their defaults."""
     return Codec(

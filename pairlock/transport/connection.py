@@ -12,10 +12,10 @@ from pairlock.crypto.handshake import MESSAGE_BYTES, Initiator, respond
 from pairlock.crypto.keys import Key, KeyRing
 from pairlock.transport.errors import Broken, Mismatch, PeerProtocolError
 from pairlock.transport.layouts import encode
-from pairlock.transport.messages import PROTOCOL_VERSION, Message, check_version
+from pairlock.transport.messages import HANDSHAKE_VERSION, Message, check_version
 
 _MAGIC = b"pairlock"
-PREAMBLE = _MAGIC + PROTOCOL_VERSION.to_bytes(2, "big")
+PREAMBLE = _MAGIC + HANDSHAKE_VERSION.to_bytes(2, "big")
 """Opens the stream in both directions, and is the handshake's prologue."""
 _ACCEPTED, _REJECTED = b"\0", b"\1"
 _READ_BYTES = 2**18
@@ -95,8 +95,8 @@ class Connection:
             raise Broken(str(error)) from None
         return plaintext
 
-    async def part(self, last_word: Message) -> None:
-        await self._part_with(self.frames.seal(encode(last_word)))
+    async def part(self, *last_words: Message) -> None:
+        await self._part_with(b"".join(self.frames.seal(encode(word)) for word in last_words))
 
     async def _part_with(self, data: bytes) -> None:
         # Closing a socket with unread data resets it, and the reset can overtake what was just sent.

@@ -40,7 +40,9 @@ class Heartbeat:
         if not self._started_s <= pong.sent_s <= now_s:
             raise PeerProtocolError("it answers a ping that was never sent")
         self.round_trip_s = now_s - pong.sent_s
-        if pong.reading_ps is not None:
+        if pong.reading_ps is None:
+            self.forget_peer()  # Its counter may show anything when it is back.
+        else:
             self._samples.append(_Sample(self.round_trip_s, now_s - self.round_trip_s / 2, pong.reading_ps))
 
     def forget_peer(self) -> None:

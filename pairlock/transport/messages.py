@@ -4,22 +4,26 @@ import json
 from typing import Any, Literal, Self
 
 import attrs
+import numpy as np
 
 from pairlock.common.arrays import Ints
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Refusal
+from pairlock.sync.search.outcome import LinkPeak, Refusal
 from pairlock.sync.settings import Side
 from pairlock.transport.errors import Mismatch, PeerProtocolError
 
-PROTOCOL_VERSION = 1
+HANDSHAKE_VERSION = 1
+"""Of the preamble and the `Hello`. All that came later is agreed by name, in `Understands`."""
+MAX_MARKERS = 4000
+"""In one message."""
 
 
 @attrs.frozen(kw_only=True)
 class Hello:
     """The first sealed frame in each direction."""
 
-    version: int = PROTOCOL_VERSION
+    version: int = HANDSHAKE_VERSION
     side: Side
     shipper: Side
     token: bytes
@@ -79,6 +83,37 @@ class Bye:
     reason: str
 
 
+@attrs.frozen
+class Understands:
+    """The features that the sender can use, by name."""
+
+    features: tuple[str, ...]
+
+
+@attrs.frozen(kw_only=True)
+class TaggerCondition:
+    """Sent with each ping, so that it passes a full window."""
+
+    tagger: Literal["starting", "delivering", "absent", "stalled", "ended"]
+    cause: str
+    singles_per_s: float | None
+
+
+@attrs.frozen(kw_only=True)
+class HeldPairs:
+    """What a run folder has of one earlier session."""
+
+    session: int
+    first_pair: tuple[int, int] | None
+    spans: tuple[tuple[int, int], ...]
+    """Half-open ranges of index_a."""
+
+
+@attrs.frozen
+class EarlierSessions:
+    held: tuple[HeldPairs, ...]
+
+
 @attrs.frozen(kw_only=True)
 class Begin:
     """What kind of source the shipper has."""
@@ -88,6 +123,8 @@ class Begin:
     first_ps: int | None = None
     """Where a recording starts. The shipper then waits for a `Question`."""
     wrap_period_ps: int | None = None
+    history_events: int | None = None
+    """The most events that the shipper can keep while their fate is open."""
 
 
 @attrs.frozen
@@ -117,6 +154,15 @@ class End:
 
     stopped: bool
     """The node was told to stop, as opposed to its source running out."""
+    cause: str = ""
+    """Why, if a new session is to follow at once."""
+
+
+@attrs.frozen(eq=False)
+class Markers:
+    """Pulses on the tagger's PPS input, sent before the `Times` that they lie among."""
+
+    times_ps: Ints
 
 
 @attrs.frozen
@@ -162,6 +208,15 @@ class Matches:
     residual_ps: Ints
     withheld: int
     """How many more pairs were found, but are used by neither side."""
+    peak_ps: Ints = attrs.Factory(lambda self: np.zeros(self.index_a.size, np.int64), takes_self=True)
+
+
+@attrs.frozen
+class Findings:
+    """The peaks that are followed now, and what the user should know about the link."""
+
+    peaks: tuple[LinkPeak, ...]
+    warnings: tuple[str, ...]
 
 
 @attrs.frozen
@@ -175,13 +230,28 @@ class Finished:
     stopped: bool
     refusal: Refusal | None
     """Why the session never locked, if it never did."""
+    cause: str = ""
+    """Why the session ends, if a new one is to follow at once."""
 
 
-ConnectionMessage = Hello | Refused | Ping | Pong | Ack | RekeyOffer | RekeyAnswer | RekeyDone | Bye
+RekeyMessage = RekeyOffer | RekeyAnswer | RekeyDone
+ConnectionMessage = (
+    Hello | Understands | Refused | Ping | Pong | Ack | RekeyMessage | Bye | TaggerCondition | EarlierSessions
+)
 """These die with their connection."""
-ShipperMessage = Begin | Answer | Times | End | Farewell
+ShipperMessage = Begin | Answer | Markers | Times | End | Farewell
 SolverMessage = (
-    Question | StateChanged | Searched | Locked | Dropped | Rows | Model | Matches | Settled | Finished
+    Question
+    | StateChanged
+    | Searched
+    | Locked
+    | Dropped
+    | Rows
+    | Model
+    | Matches
+    | Findings
+    | Settled
+    | Finished
 )
 SessionMessage = ShipperMessage | SolverMessage
 """These arrive once and in order, however often the connection is replaced."""
@@ -189,9 +259,9 @@ Message = ConnectionMessage | SessionMessage
 
 
 def check_version(version: int) -> None:
-    if version != PROTOCOL_VERSION:
+    if version != HANDSHAKE_VERSION:
         raise Mismatch(
-            f"one node speaks protocol version {version} and the other version {PROTOCOL_VERSION}; "
+            f"one node speaks protocol version {version} and the other version {HANDSHAKE_VERSION}; "
             "install the same release of pairlock at both sites"
         )
 

@@ -14,9 +14,7 @@ from pairlock.crypto.handshake import Ciphers, Initiator, respond
 from pairlock.crypto.keys import Key, KeyRing
 from pairlock.transport.connection import PREAMBLE, Connection
 from pairlock.transport.errors import PeerProtocolError
-from pairlock.transport.messages import RekeyAnswer, RekeyDone, RekeyOffer, out_of_turn
-
-RekeyMessage = RekeyOffer | RekeyAnswer | RekeyDone
+from pairlock.transport.messages import RekeyAnswer, RekeyDone, RekeyMessage, RekeyOffer, out_of_turn
 
 # Keeps the data under one AES-GCM key below 2^37 bytes, however long the interval.
 _MAX_NONCE = 2**22

@@ -1,9 +1,10 @@
 """One message of every kind."""
 
+import attrs
 import numpy as np
 
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Lock, Peak, Refusal, SearchPass
+from pairlock.sync.search.outcome import LinkPeak, Lock, Peak, Refusal, SearchPass, TwoWay
 from pairlock.sync.states import State
 from pairlock.transport import messages as m
 
@@ -78,4 +79,33 @@ SAMPLES = [
     m.Matches(index_a=ints(1, 70000), index_b=ints(2**40, 3), residual_ps=ints(-20, 20), withheld=1),
     m.Settled(99),
     m.Finished(False, Refusal(reason="nothing stood out", weakest_pairs_per_s=40.0, peak=PEAK)),
+]
+
+PEAKS = (
+    LinkPeak(delay_ps=-3700, pairs_per_s=1e3, fwhm_ps=300.0),
+    LinkPeak(delay_ps=0, pairs_per_s=2e3, fwhm_ps=310.0),
+)
+TWO_WAY = TwoWay(
+    clock_offset_ps=-(10**11), sigma_clock_offset_ps=4.0, path_delay_ps=2.45e8, sigma_path_delay_ps=5.0
+)
+NEWER_SAMPLES = [
+    m.Understands(("peaks", "of a later release")),
+    m.TaggerCondition(tagger="absent", cause="no device", singles_per_s=5e4),
+    m.EarlierSessions(
+        (
+            m.HeldPairs(session=3, first_pair=(7, 9), spans=((0, 500), (900, 2**63 - 1))),
+            m.HeldPairs(session=4, first_pair=None, spans=()),
+        )
+    ),
+    m.Begin(live=True, can_wait=False, history_events=48_000_000),
+    m.Markers(ints(10**12, 2 * 10**12 + 5)),
+    m.End(True, "the counter restarted"),
+    Locked(lock=attrs.evolve(LOCK, peaks=PEAKS, warnings=("one peak is a copy",), two_way=TWO_WAY)),
+    m.Rows((attrs.evolve(ROW, two_way=TWO_WAY), ROW)),
+    m.Matches(
+        index_a=ints(1, 2), index_b=ints(5, 3), residual_ps=ints(-20, 20), withheld=0, peak_ps=ints(0, -3700)
+    ),
+    m.Findings(PEAKS, ("one peak is a copy",)),
+    m.Finished(True, None, "the counter restarted"),
+    Searched(rung=attrs.evolve(RUNG, offset_ps=-7, max_offset_ps=10**9, max_frequency=1e-6)),
 ]
