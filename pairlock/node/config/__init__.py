@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Annotated, Literal
 
 import attrs
@@ -51,13 +51,23 @@ class SourceConfig:
     simulation: SimulationConfig | None = None
     live: bool | None = None
     """Whether the newest event has only just happened. By default, files are not live and all else is."""
-    delays_ps: Mapping[int, int] = attrs.Factory(dict)
-    """By detector number. Subtracted from that detector's times."""
+    delays_ps: Literal["auto"] | Mapping[int, int] = attrs.Factory(dict[int, int])
+    """By detector number. Subtracted from that detector's times. With "auto" the node learns them."""
+
+    @property
+    def auto_delays(self) -> bool:
+        return self.delays_ps == "auto"
+
+    @property
+    def initial_delays_ps(self) -> Mapping[int, int]:
+        return {} if isinstance(self.delays_ps, str) else self.delays_ps
 
     def __attrs_post_init__(self) -> None:
         if self.spec and self.simulation:
             raise FieldError("simulation", "cannot be given together with path, command or tcp")
-        for detector, delay_ps in self.delays_ps.items():
+        if isinstance(self.delays_ps, str) and not self.auto_delays:
+            raise FieldError("delays_ps", 'must be "auto", or a delay for each detector')
+        for detector, delay_ps in self.initial_delays_ps.items():
             if not 0 <= detector <= MAX_DETECTOR or abs(delay_ps) > MAX_DELAY_PS:
                 raise FieldError("delays_ps", f"must be within 1 ms, for detectors 0 to {MAX_DETECTOR}")
 
@@ -116,8 +126,10 @@ def config_from(document: Document) -> NodeConfig:
 
 def _with_program_found(source: SourceConfig, beside: Path) -> SourceConfig:
     """A program given by a relative path is looked for beside the config, like every other path."""
-    if not (source.spec and source.spec.command and "/" in source.spec.command[0]):
+    if not (source.spec and source.spec.command):
         return source
     program, *arguments = source.spec.command
+    if PurePath(program).name == program:
+        return source
     command = (str((beside / program).absolute()), *arguments)
     return attrs.evolve(source, spec=attrs.evolve(source.spec, command=command))
