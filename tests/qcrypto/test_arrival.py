@@ -1,10 +1,12 @@
 """Epochs that come, and lines that go, at the wrong times."""
 
 import os
+from types import SimpleNamespace
 
 import pytest
 
-from pairlock.qcrypto import notices
+from pairlock import Synchronizer
+from pairlock.qcrypto import feeder, notices
 from pairlock.qcrypto.epoch_folder import EpochFolder
 from pairlock.qcrypto.notices import Notices
 from tests.qcrypto.stack import FIRST, LAP, FifoReader, t2_file
@@ -26,6 +28,28 @@ def test_a_late_epoch_is_waited_for(tmp_path):
     assert taken(folder) == []
     write(tmp_path, FIRST)
     assert taken(folder) == [(0, FIRST), (1, FIRST + 1)]
+
+
+def test_a_half_written_epoch_is_waited_for(tmp_path):
+    folder = EpochFolder(tmp_path, FIRST, grace_s=0, warn=pytest.fail)
+    path = write(tmp_path, FIRST)
+    path.write_bytes(path.read_bytes()[:-4])
+    assert taken(folder) == []
+    write(tmp_path, FIRST)
+    assert taken(folder) == [(0, FIRST)]
+
+
+def test_a_search_that_wants_no_more_still_gets_epochs_at_their_own_pace(tmp_path, monkeypatch):
+    now_s = [0.0]
+    monkeypatch.setattr(feeder, "time", SimpleNamespace(monotonic=lambda: now_s[0]))
+    monkeypatch.setattr(Synchronizer, "wants", lambda *_: False)
+    for place in range(3):
+        write(tmp_path, FIRST + place)
+    folder = EpochFolder(tmp_path, FIRST, grace_s=0, warn=pytest.fail)
+    feeding = feeder.Feeder(Synchronizer(), {"a": folder}, lambda _, epoch: epoch.content.times_ps)
+    for now_s[0], fed in (0.0, 0), (0.5, 1), (0.5, 1), (1.0, 2):
+        list(feeding.step(lambda: False))
+        assert folder.next_place == fed
 
 
 def test_a_long_gap_is_crossed_and_counted(tmp_path):
