@@ -1,7 +1,6 @@
 """pairlock demo"""
 
 import hashlib
-import signal
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
@@ -16,6 +15,7 @@ from rich.console import Console
 
 from pairlock.cli.status_view import REFRESH_S, StatusView
 from pairlock.common.errors import InputError, LinkError, NoLockError
+from pairlock.common.platform.signals import stop_signals
 from pairlock.common.units import PS_PER_S, format_duration, format_ratio
 from pairlock.crypto.keys import Key
 from pairlock.node.config import SITE_NAMES, NodeConfig, OutputConfig, SimulationConfig
@@ -42,7 +42,12 @@ EXPERIMENT = Experiment(
 
 @click.command()
 @click.option(
-    "--seconds", type=click.IntRange(2, 86400), default=12, show_default=True, help="How long to run."
+    "--seconds",
+    type=click.IntRange(2, 86400),
+    metavar="SECONDS",
+    default=12,
+    show_default=True,
+    help="How long to run.",
 )
 @click.option(
     "--out",
@@ -51,7 +56,7 @@ EXPERIMENT = Experiment(
     help="Keep the two run folders, as DIR/alice and DIR/bob.",
 )
 def command(seconds: int, out: Path | None) -> None:
-    """Run two whole nodes over loopback TCP on simulated light, and watch them lock and track."""
+    """Run both ends of a link on this computer, with simulated light, and watch them lock and track."""
     if out and (used := [out / name for name in SITE_NAMES.values() if (out / name).exists()]):
         raise InputError(f"{used[0]}: exists already, and is never overwritten; choose another folder")
     click.echo(
@@ -90,7 +95,7 @@ async def _demonstrate(seconds: int, out: Path | None) -> list[str]:
         return NodeConfig(side=side, output=OutputConfig(folder=out and out / SITE_NAMES[side]))
 
     async with AsyncExitStack() as stack:
-        signals = stack.enter_context(trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM))
+        signals = stack.enter_context(trio.open_signal_receiver(*stop_signals()))
         [listener] = await trio.open_tcp_listeners(0, host=LOOPBACK)
         await stack.enter_async_context(listener)
         dial = partial(trio.open_tcp_stream, LOOPBACK, listener.socket.getsockname()[1])

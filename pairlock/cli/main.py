@@ -7,6 +7,7 @@ import sys
 import click
 
 from pairlock.common.errors import PairlockError
+from pairlock.common.platform.console import tolerate_any_encoding
 
 INTERRUPTED = 130
 
@@ -14,8 +15,8 @@ INTERRUPTED = 130
 COMMANDS = {
     "demo": "Watch two nodes lock and track on simulated light.",
     "init": "Write the two configs and the key of a new link.",
-    "check": "Validate a config without running it.",
-    "run": "Run one node.",
+    "check": "Check a node's config, key and tagger.",
+    "run": "Run one site's end of a live link (a node).",
     "status": "Ask a running node how it is doing.",
     "find": "Find how the clocks of two recordings relate.",
     "track": "Follow two recordings and write their pairs.",
@@ -23,7 +24,7 @@ COMMANDS = {
     "inspect": "Say what a recording holds.",
     "convert": "Write a recording in another format, or on the other clock.",
     "scenario": "Run a scripted two-node test.",
-    "simulate": "Write a scenario's two recordings and its truth.",
+    "simulate": "Write two simulated recordings, with the true answer.",
 }
 
 
@@ -52,6 +53,7 @@ def run_command(command: click.Command, name: str) -> None:
     """Run a command as the whole program, with no traceback for a fault that is not a bug."""
     # numpy's BLAS threads spin on the cores that the search needs, and no matrix here is large.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tolerate_any_encoding()
     try:
         sys.exit(command.main(prog_name=name, standalone_mode=False))
     except click.ClickException as error:

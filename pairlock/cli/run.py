@@ -12,10 +12,12 @@ import trio
 
 from pairlock.cli.status_text import status_line
 from pairlock.common.errors import PairlockError
-from pairlock.node.config import SITE_NAMES, NodeConfig
+from pairlock.common.platform.signals import die_of, stop_signals
+from pairlock.node.config import NodeConfig
 from pairlock.node.config.preflight import preflight
 from pairlock.node.monitoring.logs import start_logging
 from pairlock.node.monitoring.servers import metrics_listeners, serve_metrics, serve_status
+from pairlock.node.monitoring.wording import site_name
 from pairlock.node.node import Node, open_node
 from pairlock.runfolder.summary import json_ready
 
@@ -27,12 +29,16 @@ _log = logging.getLogger(__name__)
 
 @click.command()
 @click.argument("config", type=click.Path(path_type=Path))
-@click.option("--log-format", type=click.Choice(["text", "json"]), help="Instead of the config's.")
+@click.option(
+    "--log-format", type=click.Choice(["text", "json"]), help="The form of the log, instead of the config's."
+)
 def command(config: Path, log_format: Literal["text", "json"] | None) -> None:
-    """Run the node that CONFIG describes, until its source ends or it is signalled.
+    """Run this site's end of a link, as the file CONFIG describes it. `pairlock init` writes such files.
 
-    SIGINT and SIGTERM stop it cleanly.
-    Exits 3 if the source ended without a lock, and 4 if the peer refused it.
+    It runs until its recording ends or it is told to stop, by Ctrl-C or SIGTERM. It waits for a tagger or
+    a peer that is not there yet.
+
+    Exits 2 for a bad config, 3 if the data ended without a lock, and 4 if the peer refused it.
     """
     checked, warnings = preflight(config)
     monitor = checked.monitor
@@ -51,7 +57,7 @@ def command(config: Path, log_format: Literal["text", "json"] | None) -> None:
 async def _run(config: NodeConfig) -> None:
     folder = config.output.folder
     assert folder is not None
-    with trio.open_signal_receiver(*_stop_signals()) as signals:
+    with trio.open_signal_receiver(*stop_signals()) as signals:
         async with (
             metrics_listeners(config.monitor.prometheus) as listeners,
             open_node(config) as node,
@@ -62,26 +68,17 @@ async def _run(config: NodeConfig) -> None:
                 services.start_soon(serve_metrics, listener, node.status)
             services.start_soon(_obey, signals, node)
             services.start_soon(_report_now_and_then, node)
-            _log.info("%s is running, and writes to %s", SITE_NAMES[config.side].title(), folder)
+            _log.info("%s is running, and writes to %s", site_name(config.side), folder)
             await node.wait()
             services.cancel_scope.cancel()
     status = node.status()
     _log.info("stopped after %s events and %s pairs", f"{status.events:,}", f"{status.pairs:,}")
 
 
-def _stop_signals() -> list[signal.Signals]:
-    """A closed terminal stops the node cleanly too, unless it was started under nohup."""
-    survives_hangup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, *([] if survives_hangup else [signal.SIGHUP])]
-
-
 async def _obey(signals: AsyncIterator[int], node: Node) -> None:
     _log.info("stopping on %s; a second signal stops at once", signal.Signals(await anext(signals)).name)
     node.stop()
-    number = await anext(signals)
-    # The run folder is made to survive this.
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
+    die_of(await anext(signals))  # The run folder is made to survive this.
 
 
 async def _report_now_and_then(node: Node) -> None:
@@ -91,6 +88,6 @@ async def _report_now_and_then(node: Node) -> None:
         await trio.sleep(wait_s)
         wait_s = min(1.5 * wait_s, REPORT_INTERVAL_S)
         status = node.status()
-        figures = ("state", "offset_ps", "sigma_offset_ps", "frequency", "pairs_per_s", "pairs")
+        figures = ("headline", "state", "offset_ps", "sigma_offset_ps", "frequency", "pairs_per_s", "pairs")
         fields = json_ready({name: getattr(status, name) for name in figures})
         _log.info("%s", status_line(status), extra={"fields": fields})

@@ -2,38 +2,80 @@
 
 import contextlib
 import math
+import re
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import click
 
-from pairlock.cli.status_text import status_line, status_page
+from pairlock.cli.status_text import status_page
 from pairlock.common.errors import NoLockError
+from pairlock.common.units import PS_PER_S, parse_duration_ps
 from pairlock.node.config import load_config
+from pairlock.node.monitoring.logs import printable
 from pairlock.node.monitoring.status_socket import NotRunningError, ask_status, status_json
 from pairlock.node.status import Status
 
 POLL_S = 0.1
+WAIT_S = 60.0
 JSON_INTERVAL_S = 1.0
 
+_DURATION = re.compile(r"inf|\d+\.?\d*\s*(ms|s|min|h|d)?")
 
-@click.command()
+
+class _StatusCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """`--wait 30` is short for `--wait --timeout 30`, while `--wait bob.toml` names the config."""
+        spelled: list[str] = []
+        for before, argument in pairwise(["", *args]):
+            if argument.startswith("--wait="):
+                spelled += ["--wait", "--timeout", argument.removeprefix("--wait=")]
+            elif before == "--wait" and _DURATION.fullmatch(argument) and not Path(argument).exists():
+                spelled += ["--timeout", argument]
+            else:
+                spelled.append(argument)
+        return super().parse_args(ctx, spelled)
+
+
+def _seconds(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = parse_duration_ps(text) / PS_PER_S if _DURATION.fullmatch(text) else math.nan
+    if not seconds >= 0:
+        raise click.BadParameter("must be a number of seconds, or a duration such as 5min")
+    return seconds
+
+
+@click.command(cls=_StatusCommand)
 @click.argument("config", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object; with --watch, one a second.")
-@click.option("--watch", is_flag=True, help="Keep showing it, with the coincidence peak and the pair rate.")
+@click.option("--watch", is_flag=True, help="Keep showing it, with charts for aligning a beam.")
+@click.option("--wait", is_flag=True, help="First wait for the node to start and lock.")
 @click.option(
-    "--wait-lock",
-    type=click.FloatRange(min=0),
+    "--timeout",
     metavar="SECONDS",
-    help="First wait for the node to start and lock. Exit 3 if it does not in time.",
+    callback=_seconds,
+    help=f"How long --wait waits.  [default: {WAIT_S:g}; inf for ever]",
 )
-def command(config: Path, as_json: bool, watch: bool, wait_lock: float | None) -> None:
-    """Ask a running node how it is doing.
+@click.option("--wait-lock", metavar="SECONDS", callback=_seconds, help="Same as --wait --timeout SECONDS.")
+def command(
+    config: Path, as_json: bool, watch: bool, wait: bool, timeout: float | None, wait_lock: float | None
+) -> None:
+    """Ask a running node how it is doing, and what is wrong if it has no lock.
 
-    CONFIG is the node's config file, or its run folder. Exits 4 if the node is not running.
+    CONFIG is the node's config file, or its run folder.
+
+    Exits 4 if the node is not running. With --wait it exits 0 once there is a lock, and 3 if there is none
+    in time.
     """
-    if wait_lock is not None and math.isnan(wait_lock):
-        raise click.BadParameter("must be a number of seconds", param_hint="--wait-lock")
+    if timeout is not None and not wait:
+        raise click.UsageError("--timeout needs --wait")
+    if wait:
+        wait_lock = WAIT_S if timeout is None else timeout
     folder = config if config.is_dir() else load_config(config).output.folder
     assert folder is not None
     status = ask_status(folder) if wait_lock is None else _wait_for_lock(folder, wait_lock)
@@ -58,7 +100,7 @@ def _wait_for_lock(folder: Path, timeout_s: float) -> Status:
         if isinstance(answer, Status) and answer.locked:
             return answer
         if time.monotonic() >= deadline_s:
-            cause = answer if isinstance(answer, str) else status_line(answer)
+            cause = answer if isinstance(answer, str) else printable(answer.headline)
             raise NoLockError(f"no lock within {timeout_s:g} s: {cause}")
         time.sleep(POLL_S)
 

@@ -47,6 +47,17 @@ RATE_COLUMNS = np.dtype(
     ]
 )
 
+FOLDER_LOSSES = (
+    *(
+        f"{records}_{fate}"
+        for records in ("pairs", "clock_rows", "rate_rows", "singles_rows", "log_events")
+        for fate in ("not_written", "deleted_by_disk_cap")
+    ),
+    "pairs_deleted_with_folder",
+    "clock_rows_deleted_with_folder",
+)
+"""The names under which a folder counts what it has lost itself."""
+
 _NUMBER = "[0-9]"
 
 

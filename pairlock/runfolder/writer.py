@@ -21,10 +21,10 @@ from pairlock.runfolder.layout import BOTH_SIDES
 from pairlock.runfolder.lines import LineFile
 from pairlock.runfolder.pairs import PairFiles
 from pairlock.runfolder.records import PairRecords
-from pairlock.runfolder.summary import RUNNING, DetectorPairDelay, Summary, json_ready, read_summary
+from pairlock.runfolder.summary import RUNNING, Summary, json_ready, read_summary
 from pairlock.runfolder.tables import Tables
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Refusal, SearchPass
+from pairlock.sync.search.outcome import LinkPeak, Refusal, SearchPass
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 
@@ -47,7 +47,7 @@ class RunWriter:
         _refuse_earlier_run(folder)
         disk = Disk(folder, max_bytes=None, durable=False)
         try:  # Of two that start at once, only one can make it.
-            (folder / layout.PAIRS).mkdir(mode=0o700)
+            (folder / layout.EVENTS).touch(exist_ok=False)
         except FileExistsError:
             _refuse_earlier_run(folder)
         return cls(disk, BOTH_SIDES, pair_file_s=0.0, two_way=two_way)
@@ -86,8 +86,8 @@ class RunWriter:
         self._is_live = side != BOTH_SIDES
         self._pair_file_s = pair_file_s
         self._next_pair_file_s: float | None = None
-        self._peaks: tuple[int, Sequence[object]] | None = None
-        self._logged_peaks: tuple[int, Sequence[object]] | None = None
+        self._peaks: tuple[int, Sequence[LinkPeak]] | None = None
+        self._logged_peaks: tuple[int, Sequence[LinkPeak]] | None = None
         self._last_rung: SearchPass | None = None
         self._totals: Counter[str] = Counter()
         self._state = str(State.COARSE_OFFSET)
@@ -203,14 +203,16 @@ class RunWriter:
         self._pairs.add(records)
         self._flush_if_due(self._pairs)
 
-    def write_peaks(self, t_a_ps: int, peaks: Sequence[object]) -> None:
+    def write_peaks(self, t_a_ps: int, peaks: Sequence[LinkPeak]) -> None:
         """Call at any rate. Logs when a peak comes or goes, each minute if there are several, and last."""
         if not peaks:
             return
         self._peaks = (t_a_ps, peaks)
         logged_ps, logged = self._logged_peaks or (t_a_ps, ())
-        if len(peaks) != len(logged) or (len(peaks) > 1 and t_a_ps - logged_ps >= PEAKS_INTERVAL_PS):
+        if len(peaks) != len(logged):
             self._log_peaks()
+        elif len(peaks) > 1 and t_a_ps - logged_ps >= PEAKS_INTERVAL_PS:
+            self._log_peaks(with_histograms=False)
 
     def write_singles(
         self, elapsed_s: float, singles_a_per_s: float | None, singles_b_per_s: float | None
@@ -218,9 +220,6 @@ class RunWriter:
         """Call about once a second, with or without a lock, on any steady clock."""
         self._tables.add_singles(elapsed_s, singles_a_per_s, singles_b_per_s)
         self._flush_if_due(*self._tables.files)
-
-    def write_delay_table(self, rows: Iterable[DetectorPairDelay]) -> None:
-        self.note(delay_table=list(rows))
 
     def event(self, kind: str, reason: str, **details: Any) -> None:
         line = {"time": _now(), "session": self._session, "event": kind, "reason": reason, **details}
@@ -281,11 +280,14 @@ class RunWriter:
         self._tables.add_clock_row(row)
         self._flush_if_due(*self._tables.files)
 
-    def _log_peaks(self) -> None:
+    def _log_peaks(self, *, with_histograms: bool = True) -> None:
         if self._peaks and self._peaks is not self._logged_peaks:
             t_a_ps, peaks = self._logged_peaks = self._peaks
             count = f"{len(peaks)} peaks" if len(peaks) > 1 else "one peak"
-            self.event("peaks", count, t_a_ps=t_a_ps, peaks=peaks)
+            stored = json_ready(peaks)
+            if not with_histograms:
+                stored = [{key: peak[key] for key in peak if key != "histogram"} for peak in stored]
+            self.event("peaks", count, t_a_ps=t_a_ps, peaks=stored)
 
     def _flush_if_due(self, *all_files: PairFiles | LineFile) -> None:
         for files in all_files:

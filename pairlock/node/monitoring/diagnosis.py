@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 import attrs
 
 from pairlock.actors.reports import SiteCondition
-from pairlock.node.monitoring.wording import elapsed, format_rate, site_name
+from pairlock.common.units import format_rate
+from pairlock.node.monitoring.wording import elapsed, site_name
 from pairlock.node.status import Status, Trouble
 from pairlock.sync.settings import SIDES, Side
 from pairlock.sync.states import State

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-import socket
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from pathlib import Path
@@ -10,14 +10,16 @@ from pathlib import Path
 import trio
 
 from pairlock.common.errors import InputError
+from pairlock.common.platform.local_socket import LocalListener
 from pairlock.node.config import Address
-from pairlock.node.monitoring.status_socket import socket_address, status_json
+from pairlock.node.monitoring.status_socket import status_json
 from pairlock.node.status import Status
 from pairlock.runfolder import layout
 
 MAX_CLIENTS = 32
 CLIENT_TIMEOUT_S = 2.0
 MAX_REQUEST_BYTES = 8192
+LOOK_INTERVAL_S = 1.0
 
 GetStatus = Callable[[], Status]
 _Answer = Callable[[trio.SocketStream], Awaitable[None]]
@@ -29,27 +31,50 @@ async def serve_status(
     folder: Path, get_status: GetStatus, *, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
     """The caller holds the folder's lock, so a socket found there is that of a node that was killed."""
+    path = folder / layout.SOCKET
+    try:
+        listener = LocalListener(path)
+    except OSError as error:
+        _log.warning("`pairlock status` will not work: cannot make %s: %s", path, error.strerror)
+        return
+    finally:
+        task_status.started()
+    while True:
+        with contextlib.closing(listener), trio.socket.from_stdlib_socket(listener.socket.dup()) as listening:
+            async with trio.open_nursery() as nursery:
+                answer = partial(_answer_status, listener, get_status)
+                nursery.start_soon(_serve, trio.SocketListener(listening), answer)
+                await _until_missing(path, get_status)
+                nursery.cancel_scope.cancel()
+        listener = await _listen_again(path, get_status)
 
-    async def answer(stream: trio.SocketStream) -> None:
-        await stream.send_all(f"{status_json(get_status())}\n".encode())
 
-    path = trio.Path(folder, layout.SOCKET)
-    with trio.socket.socket(socket.AF_UNIX) as listening:
-        try:
-            await path.unlink(missing_ok=True)
-            with socket_address(folder) as address:
-                await listening.bind(address)
-        except OSError as error:
-            _log.warning("`pairlock status` will not work: cannot make %s: %s", path, error.strerror)
-            task_status.started()
-            return
-        try:
-            listening.listen()
-            task_status.started()
-            await _serve(trio.SocketListener(listening), answer)
-        finally:
-            with contextlib.suppress(OSError):
-                Path(path).unlink()  # noqa: ASYNC240 (must also happen when cancelled)
+async def _until_missing(path: Path, get_status: GetStatus) -> None:
+    """The socket goes when the folder is deleted. This returns once the folder is this node's again."""
+    is_missing = False
+    while not is_missing or get_status().disk_fault:
+        await trio.sleep(LOOK_INTERVAL_S)
+        # In a thread, since a disk that hangs must not stop the node.
+        is_missing = await trio.to_thread.run_sync(_is_missing, path, abandon_on_cancel=True)
+
+
+async def _listen_again(path: Path, get_status: GetStatus) -> LocalListener:
+    while True:
+        with contextlib.suppress(OSError):
+            return LocalListener(path)
+        await _until_missing(path, get_status)
+
+
+def _is_missing(path: Path) -> bool:
+    return not os.path.lexists(path) and os.path.lexists(path.with_name(layout.SUMMARY))
+
+
+async def _answer_status(listener: LocalListener, get_status: GetStatus, stream: trio.SocketStream) -> None:
+    said = b""
+    while (lacking := len(listener.password) - len(said)) and (more := await stream.receive_some(lacking)):
+        said += more
+    if listener.admits(said):
+        await stream.send_all(listener.greeting + f"{status_json(get_status())}\n".encode())
 
 
 @contextlib.asynccontextmanager

@@ -1,41 +1,24 @@
 """Where a node answers for its status, and how to ask it.
 
-The node writes one JSON object to whoever connects, and never reads.
+The node writes one JSON object to whoever connects.
 """
 
-import contextlib
 import json
-import os
-import socket
-import tempfile
-from collections.abc import Iterator
+import math
 from pathlib import Path
 
 from pairlock.common.errors import InputError, LinkError
+from pairlock.common.platform.local_socket import read_all
 from pairlock.node.status import STATUS_VERSION, Status
 from pairlock.runfolder import layout
 from pairlock.runfolder.summary import json_ready
 
 ANSWER_TIMEOUT_S = 5.0
 MAX_ANSWER_BYTES = 1 << 20
-MAX_ADDRESS_BYTES = 100
 
 
 class NotRunningError(LinkError):
     """No node answers in that folder."""
-
-
-@contextlib.contextmanager
-def socket_address(folder: Path) -> Iterator[str]:
-    """A socket's address holds only about 100 bytes, so a long folder is reached through a short link."""
-    if len(os.fsencode(folder / layout.SOCKET)) <= MAX_ADDRESS_BYTES:
-        yield str(folder / layout.SOCKET)
-        return
-    is_short = len(os.fsencode(tempfile.gettempdir())) < MAX_ADDRESS_BYTES // 2
-    with tempfile.TemporaryDirectory(dir=None if is_short else "/tmp") as private:
-        link = Path(private, "run")
-        link.symlink_to(folder.absolute())
-        yield str(link / layout.SOCKET)
 
 
 def status_json(status: Status) -> str:
@@ -46,11 +29,7 @@ def ask_status(folder: Path) -> Status:
     import cattrs
 
     try:
-        with socket_address(folder) as address, socket.socket(socket.AF_UNIX) as client:
-            client.settimeout(ANSWER_TIMEOUT_S)
-            client.connect(address)
-            with client.makefile("rb") as stream:
-                answer = stream.read(MAX_ANSWER_BYTES)
+        answer = read_all(folder / layout.SOCKET, ANSWER_TIMEOUT_S, MAX_ANSWER_BYTES)
     except (FileNotFoundError, ConnectionError):
         answer = b""
     except (TimeoutError, BlockingIOError):
@@ -62,7 +41,12 @@ def ask_status(folder: Path) -> Status:
     try:
         data = json.loads(answer)
         if data["version"] <= STATUS_VERSION:
-            return cattrs.structure(data, Status)
+            # An earlier release has no headline, and JSON has no number for what is not finite.
+            converter = cattrs.Converter()
+            converter.register_structure_hook(
+                float, lambda value, _: math.inf if value is None else float(value)
+            )
+            return converter.structure({"headline": data["reason"]} | data, Status)
     except (ValueError, LookupError, TypeError, cattrs.BaseValidationError):
         raise LinkError(f"{folder / layout.SOCKET}: the answer is not the status of a node") from None
     raise InputError(f"the node in {folder} is newer than this pairlock; upgrade pairlock")

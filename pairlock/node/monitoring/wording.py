@@ -8,10 +8,6 @@ def site_name(side: Side) -> str:
     return SITE_NAMES[side].title()
 
 
-def format_rate(per_s: float) -> str:
-    return f"{per_s:,.0f}/s" if abs(per_s) >= 100 else f"{float(f'{per_s:.2g}'):g}/s"
-
-
 def elapsed(seconds: float) -> str:
     minutes, second = divmod(int(seconds), 60)
     hours, minute = divmod(minutes, 60)
