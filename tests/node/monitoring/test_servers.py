@@ -22,7 +22,8 @@ ROOT = Path(__file__).parents[3]
 
 
 @pytest.fixture(params=["unix socket", "loopback"])
-def any_platform(request, monkeypatch):
+async def any_platform(request, monkeypatch):
+    """Inside trio, which itself needs a Unix socket to start on Linux."""
     if request.param == "loopback":
         monkeypatch.delattr(socket, "AF_UNIX")
 
