@@ -45,7 +45,7 @@ class PairFiles:
         self._held: deque[_HeldPairs] = deque()
         self._unbroken_session: int | None = None
         self._oldest: _OldestFile | None = None
-        self.held_bytes = 0
+        self.held_bytes = self.held_count = 0
         # Detectors are raw key.
         make_private_folder(disk.folder / layout.PAIRS)
         # After a kill the last file is ahead of the summary; after a consumer has taken it, behind.
@@ -77,6 +77,7 @@ class PairFiles:
             )
             self._unbroken_session = session
         self.held_bytes += records.nbytes
+        self.held_count += records.size
 
     def flush(self) -> None:
         """Write what is held. What cannot be written stays held."""
@@ -87,9 +88,9 @@ class PairFiles:
 
     def abandon(self) -> None:
         if self._held:
-            self._disk.dropped["pairs_not_written"] += sum(held.records.size for held in self._held)
+            self._disk.dropped["pairs_not_written"] += self.held_count
             self._held.clear()
-            self.held_bytes, self._unbroken_session = 0, None
+            self.held_bytes, self.held_count, self._unbroken_session = 0, 0, None
 
     def count_lost(self) -> int:
         """After the folder was deleted: the pairs that it held at the last flush, and does not now."""
@@ -156,6 +157,7 @@ class PairFiles:
             self._ledger.written(int(first["session"]), *span, follows_on=self._held[0].follows_on)
         size_bytes = sum(self._held.popleft().records.nbytes for _ in batch)
         self.held_bytes -= size_bytes
+        self.held_count -= count
         self.written += count
         self._disk.finish(self._finished(path, header.tell() + size_bytes, count, batch[-1][-1:]))
 

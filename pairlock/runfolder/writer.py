@@ -141,6 +141,11 @@ class RunWriter:
         return dict(self._disk.dropped)
 
     @property
+    def pairs_held(self) -> int:
+        """Taken, but not yet on the disk. Another thread may ask, while a write hangs."""
+        return self._pairs.held_count
+
+    @property
     def is_backed_up(self) -> bool:
         """The disk is refusing writes, and a caller that can wait should hold back its pairs."""
         return self.fault is not None and self._pairs.is_due

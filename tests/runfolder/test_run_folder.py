@@ -171,6 +171,7 @@ def test_a_full_disk_loses_nothing_that_fits_in_memory(tmp_path):
             writer.write(row(step))
             writer.flush(step)
             assert (writer.fault is not None) == disk.is_full
+            assert not disk.is_full or writer.pairs_held >= 100 * (step - 9)
     folder = RunFolder(tmp_path)
     assert np.array_equal(folder.pairs(), pairs(0, 3000))
     assert (folder.clock().size, folder.summary.dropped) == (30, {})
