@@ -36,6 +36,8 @@ class LinkPeak:
     """From the lock's `offset_ps`, in B's clock."""
     pairs_per_s: float
     fwhm_ps: float
+    histogram: Peak | None = attrs.field(default=None, eq=False, repr=False)
+    """Its delays count from this peak."""
 
 
 @attrs.frozen(kw_only=True)
