@@ -42,8 +42,9 @@ async def meet_listener(connection: Connection, own: Hello) -> Meeting:
     await connection.send(encode(own))
     message, features = await _receive(connection), PROTOCOL_1
     if isinstance(message, Understands):
+        features = shared_with(message.features)
         await connection.send(_UNDERSTOOD)
-        message, features = await _receive(connection), shared_with(message.features)
+        message = await _receive(connection)
     return Meeting(_fitting(message, own), features)
 
 

@@ -84,7 +84,7 @@ def find_summits(groups: Sequence[Floats], width_ps: float) -> list[Summits]:
     coverage = np.convolve(np.bincount(cells, minlength=size), _KERNEL, "same")[cells]
     found = []
     for own in np.split(cells[which], np.cumsum([group.size for group in groups])[:-1]):
-        counts = np.bincount(own, minlength=size)
+        counts = np.bincount(own, minlength=size).astype(np.float64)
         density, variance = np.convolve(counts, _KERNEL, "same"), np.convolve(counts, _KERNEL**2, "same")
         # Accidentals fill every window alike for every detector, also where it has no pairs.
         floor = _ABOVE_FLOOR * float(np.quantile(density[cells] / coverage, _FLOOR_QUANTILE))
