@@ -5,17 +5,19 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pairlock.common.errors import InputError, PairlockError
+from pairlock.report.singles import SinglesHistory
 from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
+from pairlock.sync.settings import SIDES
 
-__all__ = ["check_plot_path", "plot_search", "require_plot_extra"]
+__all__ = ["SinglesHistory", "check_plot_path", "plot_search", "require_plot_extra"]
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def require_plot_extra() -> None:
-    if missing := [name for name in ("matplotlib", "allantools") if find_spec(name) is None]:
+    if find_spec("matplotlib") is None:
         raise PairlockError(
-            f"drawing needs the plot extra ({' and '.join(missing)} not found); "
+            "drawing needs the plot extra (matplotlib not found); "
             'in a checkout of pairlock, run: pip install ".[plot]"'
         )
 
@@ -29,9 +31,11 @@ def check_plot_path(path: Path) -> None:
         raise InputError(f"{path}: there is no folder {path.parent}")
 
 
-def plot_search(outcome: Lock | Refusal, rungs: Sequence[SearchPass], path: Path) -> None:
-    """Draw a search, whether or not it locked."""
+def plot_search(
+    outcome: Lock | Refusal, rungs: Sequence[SearchPass], path: Path, *, singles: SinglesHistory | None = None
+) -> None:
+    """Draw a search, whether or not it locked. Without a lock, `singles` adds the rates over time."""
     check_plot_path(path)
     from pairlock.report.search import draw_search
 
-    draw_search(outcome, rungs, path)
+    draw_search(outcome, rungs, {side: singles.curve(side) for side in SIDES} if singles else {}, path)

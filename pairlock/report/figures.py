@@ -9,15 +9,14 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.report import style
-from pairlock.report.session import Session
+from pairlock.report.session import SessionData
 from pairlock.report.stability import Deviation, Stability
+from pairlock.report.wording import format_delay
 from pairlock.runfolder.reader import Rows
 from pairlock.sync.states import State
 
-MAX_POINTS = 1500
 MAX_DOTS = 15_000
 
-_STAGES = (State.FREQUENCY, State.REFINE, State.FINE_FIT)
 _STATE_COLOURS = {State.TRACK: style.GREEN, State.HOLDOVER: style.RED}
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#ffffff", "#8fb4ee", style.BLUE, "#0b2559"])
 
@@ -25,7 +24,7 @@ _DENSITY = LinearSegmentedColormap.from_list("density", ["#ffffff", "#8fb4ee", s
 class TimeAxis:
     """A's clock from the start of the session, the same in every figure."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: SessionData) -> None:
         self.start_ps, self.stop_ps = session.extent_ps
         self.stop_ps = max(self.stop_ps, self.start_ps + PS_PER_S // 10)
         self._unit, self._unit_ps = style.unit_for((self.stop_ps - self.start_ps) / 2, ("s", "min", "h", "d"))
@@ -38,17 +37,11 @@ class TimeAxis:
         axes.set(xlim=(0, self.length), xlabel=f"time on Alice's clock ({self._unit})")
 
 
-def draw_states(axes: Axes, session: Session) -> None:
+def draw_states(axes: Axes, session: SessionData) -> None:
     time = TimeAxis(session)
-    times_ps = [time.start_ps if change.t_a_ps is None else change.t_a_ps for change in session.changes]
-    # The stages of one attempt run when all of its data is in, which is where the attempt ends.
-    for position in reversed(range(len(times_ps) - 1)):
-        if session.changes[position].state in _STAGES:
-            times_ps[position] = times_ps[position + 1]
-    edges = time(np.maximum.accumulate(np.array([time.start_ps, *times_ps, time.stop_ps])))
     spans: defaultdict[State, list[tuple[float, float]]] = defaultdict(list)
-    states = [State.COARSE_OFFSET, *(change.state for change in session.changes)]
-    for state, start, stop in zip(states, edges, edges[1:], strict=False):
+    for state, start_ps, stop_ps in session.state_spans():
+        start, stop = time(np.array([start_ps, stop_ps]))
         spans[state].append((start, stop - start))
     for lane, state in enumerate(State):
         # The edge keeps a state visible that lasted no time at all on the data's clock.
@@ -59,11 +52,11 @@ def draw_states(axes: Axes, session: Session) -> None:
     time.label(axes)
 
 
-def draw_residuals(axes: Axes, session: Session) -> None:
+def draw_residuals(axes: Axes, session: SessionData) -> None:
     if not session.pair_residual_ps.size:
         style.draw_nothing(axes, "no pairs")
         return
-    time, edge_ps = TimeAxis(session), 1.15 * _residual_edge_ps(session)
+    time, edge_ps = TimeAxis(session), 1.15 * residual_edge_ps(session)
     unit, unit_ps = style.unit_for(edge_ps)
     x, y, edge = time(session.pair_t_a_ps), session.pair_residual_ps / unit_ps, edge_ps / unit_ps
     if y.size <= MAX_DOTS:
@@ -78,37 +71,43 @@ def draw_residuals(axes: Axes, session: Session) -> None:
     time.label(axes)
 
 
-def draw_histogram(axes: Axes, session: Session) -> None:
+def draw_histogram(axes: Axes, session: SessionData) -> None:
     if not session.pair_residual_ps.size:
         style.draw_nothing(axes, "no pairs")
         return
-    edge_ps = 1.15 * _residual_edge_ps(session)
+    edge_ps = 1.15 * residual_edge_ps(session)
     unit, unit_ps = style.unit_for(edge_ps)
     bins = int(np.clip(np.sqrt(session.pair_residual_ps.size), 15, 120))
     counts, edges = np.histogram(session.pair_residual_ps, bins, (-edge_ps, edge_ps))
-    scaled = counts * session.pairs / session.pair_residual_ps.size
+    scaled = counts * session.pairs_per_sampled
     axes.stairs(scaled, edges / unit_ps, fill=True, color=style.BLUE, alpha=0.25)
     axes.stairs(scaled, edges / unit_ps, color=style.BLUE, linewidth=1.3)
     width = format_duration(edges[1] - edges[0], 2)
     axes.set(xlabel=f"residual ({unit})", ylabel=f"pairs in {width}", xlim=edges[[0, -1]] / unit_ps)
 
 
-def draw_offset(axes: Axes, session: Session) -> None:
-    """What is left of the offset without its mean slope, which would hide everything else."""
+def draw_offset(axes: Axes, session: SessionData) -> None:
     clock = session.clock
-    seconds = (clock["t_a_ps"] - clock["t_a_ps"][0]) / PS_PER_S
-    offset_ps = (clock["offset_ps"] - clock["offset_ps"][0]).astype(float)
-    is_fitted = (clock["state"] == State.TRACK) | (session.tracked.size == 0)
-    frequency = float(clock["frequency"][is_fitted].mean())
-    left_ps = offset_ps - frequency * PS_PER_S * seconds
-    left_ps -= left_ps[is_fitted].mean()
-    unit, unit_ps = style.unit_for(float(np.abs(left_ps).max()))
-    _draw_estimate(axes, session, clock, left_ps / unit_ps, clock["sigma_ps"] / unit_ps)
-    axes.set_ylabel(f"offset less its\nmean line ({unit})")
+    _draw_wander(axes, session, clock, clock["offset_ps"], clock["sigma_ps"], "offset")
 
 
-def draw_offset_sigma(axes: Axes, session: Session) -> None:
-    x, sigma_ps = _fewer(TimeAxis(session)(session.clock["t_a_ps"])), _fewer(session.clock["sigma_ps"])
+def draw_two_way(clocks: Axes, path: Axes, session: SessionData) -> None:
+    rows = session.two_way
+    _draw_wander(
+        clocks, session, rows, rows["clock_offset_ps"], rows["sigma_clock_offset_ps"], "clock offset"
+    )
+    change_ps = rows["path_delay_ps"] - rows["path_delay_ps"][0]
+    unit, unit_ps = style.unit_for(float(np.abs(change_ps).max()))
+    _draw_estimate(path, session, rows, change_ps / unit_ps, rows["sigma_path_delay_ps"] / unit_ps)
+    path.set_ylabel(f"path delay less\n{format_delay(rows['path_delay_ps'][0]).removeprefix('+')} ({unit})")
+    TimeAxis(session).label(path)
+
+
+def draw_offset_sigma(axes: Axes, session: SessionData) -> None:
+    x, sigma_ps = (
+        style.fewer(TimeAxis(session)(session.clock["t_a_ps"])),
+        style.fewer(session.clock["sigma_ps"]),
+    )
     axes.plot(x, sigma_ps, color=style.BLUE)
     axes.set_ylabel("uncertainty of\nthe offset (ps)")
     if 0 < 10 * sigma_ps.min() < sigma_ps.max():
@@ -119,7 +118,7 @@ def draw_offset_sigma(axes: Axes, session: Session) -> None:
     _shade_holdover(axes, session)
 
 
-def draw_frequency(axes: Axes, session: Session) -> None:
+def draw_frequency(axes: Axes, session: SessionData) -> None:
     clock, rates, time = session.clock, session.rates, TimeAxis(session)
     sigma = np.zeros(clock.size)
     if rates.size:
@@ -128,7 +127,7 @@ def draw_frequency(axes: Axes, session: Session) -> None:
     axes.set_ylabel("frequency\n(ppm)")
 
 
-def draw_rates(axes: Axes, session: Session) -> None:
+def draw_rates(axes: Axes, session: SessionData) -> None:
     time = TimeAxis(session)
     for column, name, colour in (
         ("singles_a_per_s", "singles, Alice", style.BLUE),
@@ -136,8 +135,10 @@ def draw_rates(axes: Axes, session: Session) -> None:
         ("pairs_per_s", "pairs", style.GREEN),
         ("accidentals_per_s", "accidentals", style.GREY),
     ):
-        rate = _fewer(session.rates[column])
-        axes.plot(_fewer(time(session.rates["t_a_ps"])), np.where(rate > 0, rate, np.nan), colour, label=name)
+        rate = style.fewer(session.rates[column])
+        axes.plot(
+            style.fewer(time(session.rates["t_a_ps"])), np.where(rate > 0, rate, np.nan), colour, label=name
+        )
     if any(np.any(session.rates[column] > 0) for column in ("singles_a_per_s", "pairs_per_s")):
         axes.set_yscale("log")
         style.label_log_axis(axes.yaxis)
@@ -163,8 +164,26 @@ def _draw_deviation(axes: Axes, deviation: Deviation, scale: float, name: str) -
     style.label_log_axis(axes.yaxis)
 
 
-def _draw_estimate(axes: Axes, session: Session, rows: Rows, value: Floats, sigma: Floats) -> None:
-    x, value, sigma = _fewer(TimeAxis(session)(rows["t_a_ps"])), _fewer(value), _fewer(sigma)
+def _draw_wander(
+    axes: Axes, session: SessionData, rows: Rows, offset_ps: Ints, sigma_ps: Floats, name: str
+) -> None:
+    """What is left of an offset without its mean slope, which would hide everything else."""
+    seconds = (rows["t_a_ps"] - rows["t_a_ps"][0]) / PS_PER_S
+    change_ps = (offset_ps - offset_ps[0]).astype(float)
+    is_tracked = rows["state"] == State.TRACK
+    is_fitted = is_tracked | ~is_tracked.any()
+    # The slope is taken within stretches of tracking, so that a step between two of them stays a step.
+    within = is_fitted[1:] & is_fitted[:-1]
+    slope = np.diff(change_ps)[within].sum() / (np.diff(seconds)[within].sum() or np.inf)
+    left_ps = change_ps - slope * seconds
+    left_ps -= left_ps[is_fitted].mean()
+    unit, unit_ps = style.unit_for(float(np.abs(left_ps).max()))
+    _draw_estimate(axes, session, rows, left_ps / unit_ps, sigma_ps / unit_ps)
+    axes.set_ylabel(f"{name} less its\nmean line ({unit})")
+
+
+def _draw_estimate(axes: Axes, session: SessionData, rows: Rows, value: Floats, sigma: Floats) -> None:
+    x, value, sigma = style.fewer(TimeAxis(session)(rows["t_a_ps"])), style.fewer(value), style.fewer(sigma)
     axes.fill_between(x, value - sigma, value + sigma, color=style.BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, value, color=style.BLUE)
     # The band of a long holdover may leave the picture rather than flatten the line.
@@ -174,7 +193,7 @@ def _draw_estimate(axes: Axes, session: Session, rows: Rows, value: Floats, sigm
     _shade_holdover(axes, session)
 
 
-def _shade_holdover(axes: Axes, session: Session) -> None:
+def _shade_holdover(axes: Axes, session: SessionData) -> None:
     x = TimeAxis(session)(session.clock["t_a_ps"])
     flips = np.flatnonzero(np.diff(session.clock["state"] != State.TRACK, prepend=False, append=False))
     starts, stops = x[(flips[::2] - 1).clip(0)], x[flips[1::2].clip(max=x.size - 1)]
@@ -182,13 +201,5 @@ def _shade_holdover(axes: Axes, session: Session) -> None:
     axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=style.RED, alpha=0.08, lw=0)
 
 
-def _residual_edge_ps(session: Session) -> float:
+def residual_edge_ps(session: SessionData) -> float:
     return max(float(np.nanquantile(np.abs(session.pair_residual_ps), 0.9995)), 1.0)
-
-
-def _fewer(values: Floats) -> Floats:
-    """Means of neighbours: no more points than a figure can show."""
-    if values.size <= MAX_POINTS:
-        return values
-    starts = np.linspace(0, values.size, MAX_POINTS, endpoint=False).astype(int)
-    return np.add.reduceat(values, starts) / np.diff(starts, append=values.size)

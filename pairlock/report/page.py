@@ -4,19 +4,24 @@ import base64
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
-from importlib import metadata, resources
+from importlib import resources
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pairlock import __version__
 from pairlock.common.units import PS_PER_S, format_duration
-from pairlock.report import figures, style
-from pairlock.report.search import draw_passes
-from pairlock.report.session import MAX_EVENTS, Session, read_session
+from pairlock.report import figures, peaks, style
+from pairlock.report.search import RateCurves, comb_of, draw_passes, draw_singles, passes_height
+from pairlock.report.session import MAX_EVENTS, SessionData, read_session
 from pairlock.report.stability import measure_stability
 from pairlock.report.verdict import judge
+from pairlock.report.wording import format_delay
 from pairlock.runfolder.reader import RunFolder
+from pairlock.runfolder.summary import DetectorPairDelay
+from pairlock.sync.search.outcome import Lock
+from pairlock.sync.settings import SIDES
 
 _WIDE, _HALF = 10.4, 4.9
 _WRITERS = {"a": "Alice's node", "b": "Bob's node"}
@@ -36,37 +41,46 @@ def render_page(folder: RunFolder, session_number: int | None = None) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>pairlock: {name}</title>
-<style>{resources.files(__package__).joinpath("page.css").read_text()}</style>
+<style>{resources.files(__package__).joinpath("page.css").read_text("utf-8")}</style>
 </head>
 <body><main>
 <header><h1><span>pairlock /</span> {name}</h1>
 <p>Written by {writer}, from {escape(_time(summary.started))} to {escape(_time(summary.updated))} UTC</p>
 </header>
 {sections}
-<footer>pairlock {metadata.version("pairlock")}. Offset is Bob's clock less Alice's;
+<footer>pairlock {__version__}. Offset is Bob's clock less Alice's;
 frequency is positive when Bob's runs fast.</footer>
 </main></body>
 </html>
 """
 
 
-def _sections(session: Session) -> Iterator[str]:
+def _sections(session: SessionData) -> Iterator[str]:
     yield _verdict(session)
-    note = (
-        "What the synchronizer was doing as the data came. Pairs from before a lock are recovered after it."
-    )
-    yield _section("States", note, _plot(_WIDE, 2.0, lambda axes: figures.draw_states(axes, session)))
-    if session.tracked.size:
-        yield from _tracking_sections(session)
-    else:
-        note = "The highest cell of each pass, against what chance alone would give."
-        peak = _peak_section(session)
-        passes = _plot(_HALF if peak else _WIDE, 3.4, lambda axes: draw_passes(axes, session.rungs))
-        yield _halves(_section("The search", note, passes), peak)
+    if session.tracked.size or session.lock:
+        note = "What the synchronizer was doing as the data came. "
+        note += "Pairs from before a lock are recovered after it."
+        yield _section("States", note, _plot(_WIDE, 2.0, lambda axes: figures.draw_states(axes, session)))
+    yield from _tracking_sections(session) if session.tracked.size else _search_sections(session)
     yield from _accounts(session)
 
 
-def _verdict(session: Session) -> str:
+def _search_sections(session: SessionData) -> Iterator[str]:
+    singles: RateCurves = {
+        side: (session.singles["elapsed_s"], session.singles[f"singles_{side}_per_s"]) for side in SIDES
+    }
+    note = "A rate that falls to the dark counts means that no light reaches that site."
+    yield _section("Rates", note, _plot(_WIDE, 2.6, lambda axes: draw_singles(axes, singles)))
+    passes = _plot(_WIDE, passes_height(session.rungs), lambda axes: draw_passes(axes, session.rungs))
+    yield _section("What was searched", "A link inside a pass's limits and its bar would have shown.", passes)
+    if session.lock:
+        yield _lock_section(session.lock, _WIDE)
+    elif session.refusal and (comb := comb_of(session.refusal)):
+        figure = _plot(_WIDE, 2.6, lambda axes: style.draw_peak(axes, comb, style.GREY))
+        yield _section("Periodic light", "It makes such peaks with or without pairs.", figure)
+
+
+def _verdict(session: SessionData) -> str:
     verdict = judge(session)
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in verdict.remarks)
     terms = "".join(
@@ -78,29 +92,82 @@ def _verdict(session: Session) -> str:
     )
 
 
-def _peak_section(session: Session) -> str:
-    lock = session.lock
-    peak = lock.peak if lock else session.refusal.peak if session.refusal else None
-    if peak is None:
-        return ""
+def _lock_section(lock: Lock, width: float) -> str:
+    chance = lock.false_alarm_probability
+    note = f"Found in {format_duration(lock.data_ps)} of data. False-alarm probability "
+    note += f"{chance:.0e}." if chance > 1e-300 else "below 1e-300."
+    # The node that ships its times is sent the histogram of one peak only.
+    if len(lock.peaks) > 1 and all(peak.histogram for peak in lock.peaks):
+        return _section(
+            "The peaks at the first lock", note, _grid(peaks.panels_of_lock(lock), "counts a bin")
+        )
+    figure = _plot(width, 3.0, lambda axes: style.draw_peak(axes, lock.peak))
+    return _section("The peak that gave the lock", note, figure)
+
+
+def _peak_sections(session: SessionData) -> Iterator[str]:
+    lock, delivered = session.lock, peaks.split_by_peak(session)
+    if len(delivered) <= 1:
+        shares_the_row = lock and len(lock.peaks) <= 1
+        first = _lock_section(lock, _HALF if shares_the_row else _WIDE) if lock else ""
+        figure = _plot(
+            _HALF if shares_the_row else _WIDE, 3.0, lambda axes: figures.draw_histogram(axes, session)
+        )
+        note = "Every delivered pair, after the clocks have been corrected."
+        histogram = _section("Coincidence histogram", note, figure)
+        yield _halves(first, histogram) if shares_the_row else first + histogram
+        return
+    note = "Delays count from the offset, in Bob's clock."
+    if len(delivered) == peaks.MAX_PEAKS_DRAWN:
+        note += f" Only the {peaks.MAX_PEAKS_DRAWN} with the most pairs are shown."
+    heads = ("Delay", "Pairs", "Share", "RMS residual")
+    yield _section(f"{len(delivered)} peaks", note, _table(heads, peaks.peak_rows(session, delivered)))
+    note = "The delivered pairs of each peak, after the clocks have been corrected. Each has its own scale."
+    yield _section(
+        "Coincidence histograms", note, _grid(peaks.panels_of_pairs(session, delivered), "pairs a bin")
+    )
+    lanes = _plot(
+        _WIDE, peaks.lanes_height(delivered), lambda axes: peaks.draw_lanes(axes, session, delivered)
+    )
+    yield _section("Peaks over time", "Each peak's rate of pairs, on a scale of its own.", lanes)
     if lock:
-        chance = lock.false_alarm_probability
-        title = "The peak that gave the lock"
-        note = f"Found in {format_duration(lock.data_ps)} of data. False-alarm probability "
-        note += f"{chance:.0e}." if chance > 1e-300 else "below 1e-300."
-    else:
-        title, note = "The best candidate", "The closest that the search came to a lock."
-    colour = style.BLUE if lock else style.GREY
-    return _section(title, note, _plot(_HALF, 3.0, lambda axes: style.draw_peak(axes, peak, colour)))
+        yield _lock_section(lock, _WIDE)
 
 
-def _tracking_sections(session: Session) -> Iterator[str]:
-    peak = _peak_section(session)
-    histogram = _plot(_HALF if peak else _WIDE, 3.0, lambda axes: figures.draw_histogram(axes, session))
-    note = "Every delivered pair, after the clocks have been corrected."
-    yield _halves(peak, _section("Coincidence histogram", note, histogram))
+def _delay_section(table: Sequence[DetectorPairDelay]) -> str:
+    cells = {
+        (row.detector_a, row.detector_b): (
+            f"{format_delay(row.delay_ps)} ± {format_duration(row.sigma_ps, 2)} ({row.pairs:,})"
+        )
+        for row in table
+    }
+    alice, bob = (sorted({pair[side] for pair in cells}) for side in (0, 1))
+    rows = [(f"Alice's {a}", *(cells.get((a, b), "too few pairs") for b in bob)) for a in alice]
+    note = (
+        "Where the pairs of each two detectors lie from the offset, as recorded, and how many were counted."
+    )
+    return _section("Detector delays", note, _table(("", *(f"Bob's {b}" for b in bob)), rows))
 
-    note = "Bob's time less the time that the model gives for Alice's click. A good lock is a level band."
+
+def _two_way_section(session: SessionData) -> str:
+    figure = style.new_figure(_WIDE, 4.0)
+    clocks, path = figure.subplots(2, sharex=True)
+    figures.draw_two_way(clocks, path, session)
+    figure.align_ylabels()
+    note = (
+        "The midpoint of the two peaks, and half of their distance. "
+        "A delay that differs by direction shifts the midpoint by half of the difference, unseen."
+    )
+    return _section("Clock offset and path delay", note, figure)
+
+
+def _tracking_sections(session: SessionData) -> Iterator[str]:
+    yield from _peak_sections(session)
+    if session.delay_table:
+        yield _delay_section(session.delay_table)
+
+    note = "Bob's time less the time that the model gives for Alice's click and its peak. "
+    note += "A good lock is a level band."
     if 0 < session.pair_residual_ps.size < session.pairs:
         note += f" Drawn from an even sample of {session.pair_residual_ps.size:,} pairs."
     yield _section(
@@ -118,12 +185,15 @@ def _tracking_sections(session: Session) -> Iterator[str]:
         "Offset and frequency", "Bands are one standard deviation. Holdover is shaded red.", figure
     )
 
+    if session.two_way.size:
+        yield _two_way_section(session)
+
     rates = _plot(_WIDE, 2.8, lambda axes: figures.draw_rates(axes, session))
     yield _section("Rates", "Accidentals are the chance coincidences inside the window.", rates)
     yield _stability_section(session)
 
 
-def _stability_section(session: Session) -> str:
+def _stability_section(session: SessionData) -> str:
     title = "Allan and time deviation"
     stability = measure_stability(session.clock)
     if stability is None:
@@ -139,14 +209,15 @@ def _stability_section(session: Session) -> str:
     return _section(title, note, figure)
 
 
-def _accounts(session: Session) -> Iterator[str]:
+def _accounts(session: SessionData) -> Iterator[str]:
     summary = session.summary
     totals = [(name.replace("_", " "), f"{count:,}") for name, count in summary.totals.items()]
     totals += [
         (f"dropped: {name.replace('_', ' ')}", f"{count:,}") for name, count in summary.dropped.items()
     ]
     totals += [] if summary.dropped else [("dropped", "nothing")]
-    details = [("outcome", summary.outcome), ("starts", str(summary.runs)), *_flattened(summary.details)]
+    noted = {key: value for key, value in summary.details.items() if key != "delay_table"}
+    details = [("outcome", summary.outcome), ("starts", str(summary.runs)), *_flattened(noted)]
     yield _halves(
         _section("Totals", "Of every run in this folder.", _table((), totals)),
         _section("Details", "As the latest run left them.", _table((), details)),
@@ -171,6 +242,12 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
 def _plot(width: float, height: float, draw: Callable[[Axes], None]) -> Figure:
     figure = style.new_figure(width, height)
     draw(figure.subplots())
+    return figure
+
+
+def _grid(panels: Sequence[peaks.PeakPanel], counted: str) -> Figure:
+    figure = style.new_figure(_WIDE, peaks.grid_height(panels))
+    peaks.draw_grid(figure, panels, counted)
     return figure
 
 

@@ -1,6 +1,7 @@
 """Gathers what the report shows of one session, in bounded memory however long it ran."""
 
 import contextlib
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -13,9 +14,9 @@ import numpy as np
 from pairlock.common.arrays import Floats, Ints
 from pairlock.common.errors import InputError
 from pairlock.runfolder import layout
-from pairlock.runfolder.pairs import PairRecords, load_pair_file
 from pairlock.runfolder.reader import Rows, RunFolder
-from pairlock.runfolder.summary import Summary
+from pairlock.runfolder.records import PairRecords, load_pair_file, with_peaks
+from pairlock.runfolder.summary import DetectorPairDelay, Summary
 from pairlock.sync.results import StateChanged
 from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
 from pairlock.sync.states import State
@@ -24,25 +25,33 @@ MAX_ROWS = 200_000
 MAX_PAIRS = 2_000_000
 MAX_STATE_CHANGES = 20_000
 MAX_EVENTS = 200
+MAX_WARNINGS = 5
+
+_STAGES = (State.FREQUENCY, State.REFINE, State.FINE_FIT)
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Session:
+class SessionData:
     number: int
     others: list[int]
     summary: Summary
     clock: Rows
     rates: Rows
-    """Both thinned evenly if the session is long."""
+    singles: Rows
+    """All three thinned evenly if the session is long."""
     pairs: int
     pair_t_a_ps: Ints
     pair_residual_ps: Floats
-    """Both of an even sample of the pairs."""
+    pair_peak_ps: Ints
+    """All three of an even sample of the pairs."""
+    delay_table: list[DetectorPairDelay]
     changes: list[StateChanged]
     rungs: list[SearchPass]
     lock: Lock | None
     """The first."""
     locks: int
+    warnings: list[str]
+    """Those of every lock."""
     refusal: Refusal | None
     events: list[dict[str, Any]]
     """The latest, of the whole folder."""
@@ -53,43 +62,86 @@ class Session:
         return rows
 
     @property
+    def two_way(self) -> Rows:
+        """The clock rows that tell the clocks' offset from the path's delay."""
+        if "path_delay_ps" not in (self.clock.dtype.names or ()):
+            return self.clock[:0]
+        rows: Rows = self.clock[np.isfinite(self.clock["path_delay_ps"])]
+        return rows
+
+    @property
+    def pairs_per_sampled(self) -> float:
+        return self.pairs / max(self.pair_residual_ps.size, 1)
+
+    @property
+    def ending(self) -> str | None:
+        """Why the session ended, if the node went on to wait for another."""
+        is_over = len(self.changes) > 1 and _has_no_place(self.changes[-1])
+        return self.changes[-1].reason.removesuffix("; waiting") if is_over else None
+
+    def state_spans(self) -> list[tuple[State, int, int]]:
+        """Each state in turn, with its start and stop on A's clock."""
+        start_ps, next_ps = self.extent_ps
+        first = self.changes[0] if self.changes else None
+        changes = self.changes[1:] if first and _has_no_place(first) else self.changes
+        edges_ps = [next_ps]
+        for change in reversed(changes):
+            # The stages of an attempt run when all of its data is in, which is where the attempt ends.
+            # What ends a session has no place in the data, and comes after all of it.
+            if change.t_a_ps is not None and not (change.new_session or change.state in _STAGES):
+                next_ps = change.t_a_ps
+            edges_ps.append(next_ps)
+        edges_ps = list(itertools.accumulate([start_ps, *reversed(edges_ps)], max))
+        states = [first.state if first and _has_no_place(first) else State.COARSE_OFFSET]
+        states += [change.state for change in changes]
+        return list(zip(states, edges_ps, edges_ps[1:], strict=False))
+
+    @property
     def extent_ps(self) -> tuple[int, int]:
-        times = [change.t_a_ps for change in self.changes if change.t_a_ps is not None]
+        times = [each.t_a_ps for each in self.changes if each.t_a_ps is not None and not each.new_session]
         times += self.clock["t_a_ps"][[0, -1]].tolist() if self.clock.size else []
         start_ps = min(times, default=0)
         return start_ps, max([start_ps, *times, *(start_ps + rung.data_ps for rung in self.rungs)])
 
 
-def read_session(folder: RunFolder, number: int | None) -> Session:
+def read_session(folder: RunFolder, number: int | None) -> SessionData:
     with_rows, latest = folder.sessions(), folder.summary.session or 0
-    if number is None:
-        number = max(with_rows, default=latest)
-    elif number not in (known := sorted({*with_rows, latest})):
-        raise InputError(f"{folder.path}: has no session {number}; it has {', '.join(map(str, known[-20:]))}")
-    clock = _thinned(folder.clock_chunks(number), layout.CLOCK_COLUMNS)
-    pairs, t_a_ps, residual_ps = _sample_pairs(folder, number, clock)
+    number = max(with_rows, default=latest) if number is None else number
     story = _Story()
     for event in folder.events():
         try:
             story.add(event, is_ours=(event.get("session") or 0) == number)
         except (cattrs.BaseValidationError, ValueError, TypeError):
             raise InputError(f"{folder.path / layout.EVENTS}: a {event['event']} event is damaged") from None
-    return Session(
+    if number not in (known := sorted({*with_rows, *story.sessions, latest})):
+        raise InputError(f"{folder.path}: has no session {number}; it has {', '.join(map(str, known[-20:]))}")
+    clock = _thinned(folder.clock_chunks(number), folder.clock_columns(number))
+    pairs, t_a_ps, residual_ps, peak_ps = _sample_pairs(folder, number, clock)
+    return SessionData(
         number=number,
-        others=[other for other in with_rows if other != number],
+        others=[other for other in known if other != number],
         summary=folder.summary,
         clock=clock,
         rates=_thinned(folder.rate_chunks(number), layout.RATE_COLUMNS),
+        singles=_thinned([folder.singles(number)], layout.SINGLES_COLUMNS),
         pairs=pairs,
+        pair_peak_ps=peak_ps,
+        delay_table=folder.delay_table(),
         pair_t_a_ps=t_a_ps,
         pair_residual_ps=residual_ps,
         changes=list(story.changes),
         rungs=list(story.rungs),
         lock=story.lock,
         locks=story.locks,
+        warnings=list(story.warnings),
         refusal=story.refusal,
         events=list(story.events),
     )
+
+
+def _has_no_place(change: StateChanged) -> bool:
+    """Between two sessions a counter may have restarted, so a time given there may belong to either."""
+    return change.t_a_ps is None or change.new_session
 
 
 class _Story:
@@ -101,6 +153,8 @@ class _Story:
         self.events: deque[dict[str, Any]] = deque(maxlen=MAX_EVENTS)
         self.lock: Lock | None = None
         self.locks = 0
+        self.sessions: set[int] = set()
+        self.warnings: deque[str] = deque(maxlen=MAX_WARNINGS)
         self.refusal: Refusal | None = None
         self._converter = cattrs.Converter()
         self._converter.register_structure_hook(
@@ -114,6 +168,8 @@ class _Story:
         kind = event["event"]
         if kind not in ("search", "lock"):
             self.events.append(event)
+        if kind == "session":
+            self.sessions.add(int(event.get("session") or 0))
         if not is_ours:
             return
         if kind == "state":
@@ -125,6 +181,9 @@ class _Story:
         elif kind == "lock":
             self.lock = self.lock or self._converter.structure(event, Lock)
             self.locks += 1
+            self.warnings.extend(
+                each for each in map(str, event.get("warnings", ())) if each not in self.warnings
+            )
 
 
 def _thinned(chunks: Iterable[Rows], columns: np.dtype[np.void]) -> Rows:
@@ -139,18 +198,19 @@ def _thinned(chunks: Iterable[Rows], columns: np.dtype[np.void]) -> Rows:
     return np.concatenate([kept, last]) if (seen - 1) % stride else kept
 
 
-def _sample_pairs(folder: RunFolder, session: int, clock: Rows) -> tuple[int, Ints, Floats]:
+def _sample_pairs(folder: RunFolder, session: int, clock: Rows) -> tuple[int, Ints, Floats, Ints]:
     total = sum(records.size for records in _pair_files(folder, session))
     stride = max(math.ceil(total / MAX_PAIRS), 1)
-    times, residuals = [np.empty(0, np.int64)], [np.empty(0)]
+    times, residuals, peaks = [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0, np.int64)]
     seen = 0
     for records in _pair_files(folder, session):
-        sample = records[-seen % stride :: stride]
+        sample = with_peaks(records[-seen % stride :: stride])
         seen += records.size
         if "residual_ps" in (sample.dtype.names or ()) and clock.size:
             times.append(_on_clock_a(sample, clock))
             residuals.append(sample["residual_ps"].astype(np.float64))
-    return total, np.concatenate(times), np.concatenate(residuals)
+            peaks.append(np.array(sample["peak_ps"]))
+    return total, np.concatenate(times), np.concatenate(residuals), np.concatenate(peaks)
 
 
 def _pair_files(folder: RunFolder, session: int) -> Iterator[PairRecords]:

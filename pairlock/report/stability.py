@@ -1,8 +1,5 @@
 """Allan and time deviation of B's clock against A's."""
 
-from collections.abc import Callable
-
-import allantools
 import attrs
 import numpy as np
 
@@ -40,14 +37,24 @@ def measure_stability(clock: Rows) -> Stability | None:
     offset_s -= time_s * offset_s[-1] / time_s[-1]
     step_s = float(np.median(np.diff(time_s)))
     phase_s = np.interp(np.arange(0, time_s[-1] + step_s / 2, step_s), time_s, offset_s)
-    taus_s = step_s * np.unique(np.geomspace(1, max(phase_s.size // 4, 1), 24).astype(int))
+    strides = np.unique(np.geomspace(1, max(phase_s.size // 4, 1), 24).astype(int))
+    tau_s = strides * step_s
+    allan, time_deviation_s = np.array([_deviations(phase_s, stride, step_s) for stride in strides]).T
+    # Overlapping intervals are not independent, so only those that fit end to end count towards the error.
+    share = np.sqrt(tau_s / time_s[-1])
+    return Stability(
+        float(time_s[-1]),
+        Deviation(tau_s, allan, allan * share),
+        Deviation(tau_s, time_deviation_s, time_deviation_s * share),
+    )
 
-    def deviation(statistic: Callable[..., tuple[Floats, ...]]) -> Deviation:
-        tau_s, value, *_ = statistic(phase_s, rate=1 / step_s, data_type="phase", taus=taus_s)
-        # allantools counts overlapping intervals as independent, which makes its error bars too short.
-        return Deviation(tau_s, value, value / np.sqrt(time_s[-1] / tau_s))
 
-    return Stability(float(time_s[-1]), deviation(allantools.oadev), deviation(allantools.tdev))
+def _deviations(phase_s: Floats, stride: int, step_s: float) -> tuple[float, float]:
+    """The overlapping Allan deviation and the time deviation, over `stride` steps."""
+    bends_s = phase_s[2 * stride :] - 2 * phase_s[stride:-stride] + phase_s[: -2 * stride]
+    sums_s = np.concatenate(([0.0], np.cumsum(bends_s)))
+    mean_bends_s = (sums_s[stride:] - sums_s[:-stride]) / stride
+    return np.sqrt(np.mean(bends_s**2) / 2) / (stride * step_s), np.sqrt(np.mean(mean_bends_s**2) / 6)
 
 
 def _longest_stretch(clock: Rows) -> Rows:

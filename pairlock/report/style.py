@@ -1,7 +1,8 @@
 """One look for every figure, and the drawing that several of them share."""
 
+import textwrap
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib as mpl
 import numpy as np
@@ -9,14 +10,21 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import TextToPath
 
+from pairlock.common.arrays import Floats
 from pairlock.common.units import PS_PER_UNIT
 from pairlock.sync.search.outcome import Peak
+
+MAX_POINTS = 1500
+MAX_TEXT_LENGTH = 3000
 
 INK = "#1f2933"
 GREY = "#7b8794"
 BLUE = "#2563c9"
 ORANGE = "#d9730d"
+TEAL = "#0e8a9c"
 GREEN = "#1a8a55"
 RED = "#c93636"
 AMBER = "#d9a406"
@@ -54,6 +62,29 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def wrapped(
+    text: str, width_inches: float, size: float, weight: Literal["normal", "bold"] = "normal"
+) -> list[str]:
+    """Lines that fit the width in the font that will draw them."""
+    text = text if len(text) <= MAX_TEXT_LENGTH else f"{text[:MAX_TEXT_LENGTH]}..."
+    font, columns = FontProperties(size=size, weight=weight), int(160 * width_inches / size)
+    while True:
+        lines = textwrap.wrap(text, columns, break_on_hyphens=False)
+        widths = (TextToPath().get_text_width_height_descent(line, font, False)[0] for line in lines)
+        # Hinting makes letters a little wider on a grid of pixels.
+        if (overshoot := 1.03 * max(widths, default=0) / 72 / width_inches) <= 1:
+            return lines
+        columns = int(columns / overshoot)
+
+
+def fewer(values: Floats) -> Floats:
+    """Means of neighbours: no more points than a figure can show."""
+    if values.size <= MAX_POINTS:
+        return values
+    starts = np.linspace(0, values.size, MAX_POINTS, endpoint=False).astype(int)
+    return np.add.reduceat(values, starts) / np.diff(starts, append=values.size)
+
+
 def unit_for(extent_ps: float, units: tuple[str, ...] = ("ps", "ns", "us", "ms", "s")) -> tuple[str, int]:
     """The name of the largest unit that the extent holds a few of, and its picoseconds."""
     fitting = [unit for unit in units if extent_ps >= 3 * PS_PER_UNIT[unit]]
@@ -73,14 +104,19 @@ def label_log_axis(axis: Axis) -> None:
 
 def draw_peak(axes: Axes, peak: Peak, colour: str = BLUE) -> None:
     unit, unit_ps = unit_for(float(np.abs(peak.delay_ps).max(initial=0)))
+    draw_counts(axes, peak, unit_ps, colour)
+    axes.set(xlabel=f"B less A, around the fitted clock relation ({unit})", ylabel="counts a bin")
+    axes.legend(loc="upper right")
+
+
+def draw_counts(axes: Axes, peak: Peak, unit_ps: int, colour: str) -> None:
     delay = peak.delay_ps / unit_ps
     axes.fill_between(delay, peak.counts, step="mid", color=colour, alpha=0.25, linewidth=0)
     axes.step(delay, peak.counts, where="mid", color=colour, label="coincidences")
-    axes.axhline(peak.accidentals_per_bin, color=ORANGE, linestyle="--", label="by chance")
-    axes.set(xlabel=f"B less A, around the fitted clock relation ({unit})", ylabel="counts a bin")
+    if np.isfinite(peak.accidentals_per_bin):
+        axes.axhline(peak.accidentals_per_bin, color=ORANGE, linestyle="--", label="by chance")
     axes.set_ylim(0, 1.2 * max(peak.counts.max(initial=1), peak.accidentals_per_bin))
     axes.margins(x=0)
-    axes.legend(loc="upper right")
 
 
 def draw_nothing(axes: Axes, why: str) -> None:

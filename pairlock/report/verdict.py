@@ -5,10 +5,11 @@ from typing import Literal
 import attrs
 import numpy as np
 
-from pairlock.common.units import format_duration
-from pairlock.report.session import Session
-from pairlock.report.wording import format_frequency, format_offset, format_rate
+from pairlock.common.units import format_duration, format_rate
+from pairlock.report.session import SessionData
+from pairlock.report.wording import as_sentence, format_frequency, format_offset, two_way_figures
 from pairlock.runfolder.summary import RUNNING
+from pairlock.sync.search.outcome import TwoWay
 from pairlock.sync.states import State
 
 
@@ -20,14 +21,16 @@ class Verdict:
     figures: list[tuple[str, str]]
 
 
-def judge(session: Session) -> Verdict:
+def judge(session: SessionData) -> Verdict:
     remarks = _remarks(session)
     if not session.tracked.size:
         headline = "Locked, but nothing was tracked" if session.lock else "No lock"
         return Verdict("bad", headline, [_why_not(session), *remarks], [])
     losses = sum(change.state is State.HOLDOVER for change in session.changes)
     if not losses:
-        tone: Literal["good", "mixed"] = "mixed" if any(session.summary.dropped.values()) else "good"
+        tone: Literal["good", "mixed"] = (
+            "mixed" if any(session.summary.dropped.values()) or session.warnings else "good"
+        )
         return Verdict(tone, "Locked, and held the lock throughout", remarks, _figures(session))
     last = [change.state for change in session.changes if change.state in (State.TRACK, State.HOLDOVER)][-1]
     ending = "tracking again at the end" if last is State.TRACK else "not locked at the end"
@@ -35,8 +38,10 @@ def judge(session: Session) -> Verdict:
     return Verdict("mixed", headline, remarks, _figures(session))
 
 
-def _remarks(session: Session) -> list[str]:
-    summary, remarks = session.summary, []
+def _remarks(session: SessionData) -> list[str]:
+    summary, remarks = session.summary, list(map(as_sentence, session.warnings))
+    if session.ending:
+        remarks.append(f"The session ended because {session.ending}.")
     if summary.outcome == RUNNING:
         remarks.append("The run is still going, or was killed.")
     elif summary.outcome.startswith(("failed", "interrupted")):
@@ -49,7 +54,7 @@ def _remarks(session: Session) -> list[str]:
     return remarks
 
 
-def _figures(session: Session) -> list[tuple[str, str]]:
+def _figures(session: SessionData) -> list[tuple[str, str]]:
     clock, rates, last = session.clock, session.rates, session.tracked[-1]
     is_tracked = clock["state"] == State.TRACK
     steps_ps = np.diff(clock["t_a_ps"])
@@ -63,6 +68,10 @@ def _figures(session: Session) -> list[tuple[str, str]]:
         ("Tracked", f"{format_duration(tracked_ps)} of {format_duration(stop_ps - start_ps)}"),
         ("Pairs", f"{session.pairs:,}"),
     ]
+    if (rows := session.two_way[session.two_way["state"] == State.TRACK]).size:
+        figures += two_way_figures(
+            TwoWay(**{name: rows[-1][name].item() for name in attrs.fields_dict(TwoWay)})
+        )
     lit = rates[is_tracked[np.searchsorted(clock["t_a_ps"], rates["t_a_ps"]).clip(max=clock.size - 1)]]
     if lit.size:
         pairs, accidentals, fwhm_ps, window_ps = (
@@ -76,7 +85,7 @@ def _figures(session: Session) -> list[tuple[str, str]]:
     return figures
 
 
-def _why_not(session: Session) -> str:
+def _why_not(session: SessionData) -> str:
     if session.refusal:
         text = session.refusal.reason
     elif session.rungs:
@@ -84,4 +93,4 @@ def _why_not(session: Session) -> str:
         text = f"the search was still going, and so far would have seen pairs at {weakest} or more"
     else:
         text = session.changes[-1].reason if session.changes else "no search had been finished"
-    return f"{text[:1].upper()}{text[1:].removesuffix('.')}."
+    return as_sentence(text)

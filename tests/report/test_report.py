@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
+import allantools
 import attrs
 import numpy as np
 import pytest
@@ -20,12 +21,13 @@ from pairlock.report.stability import measure_stability
 from pairlock.report.verdict import judge
 from pairlock.report.wording import format_frequency, format_offset
 from pairlock.runfolder.layout import CLOCK_COLUMNS
-from pairlock.runfolder.pairs import pair_records
 from pairlock.runfolder.reader import RunFolder
+from pairlock.runfolder.records import pair_records
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import Refusal
 from pairlock.sync.states import State
+from tests.report.samples import write_dark_run, write_run_with_peaks
 from tests.runfolder.samples import LOCK, ROW_PS, RUNG, pairs, row
 
 HOSTILE = "<script>alert(1)</script> $x^$"
@@ -43,6 +45,14 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
+
+    @property
+    def images(self):
+        sources = {image["alt"]: image["src"] for tag, image in self.tags if tag == "img"}
+        prefix = "data:image/svg+xml;base64,"
+        return {
+            name: base64.b64decode(source.removeprefix(prefix)).decode() for name, source in sources.items()
+        }
 
 
 def write_run_with_an_outage(folder):
@@ -67,8 +77,7 @@ def test_the_page_is_complete_self_contained_and_keeps_text_as_text(tmp_path):
     for expected in ("lost the pairs once, tracking again", "5 s of 5.96 s", "20,000", HOSTILE, "<b>run"):
         assert expected in page.text
     assert not {"script", "b", "link", "a"} & {tag for tag, _ in page.tags}
-    images = {image["alt"]: image["src"] for tag, image in page.tags if tag == "img"}
-    assert list(images) == [
+    assert list(page.images) == [
         "States",
         "The peak that gave the lock",
         "Coincidence histogram",
@@ -77,17 +86,71 @@ def test_the_page_is_complete_self_contained_and_keeps_text_as_text(tmp_path):
         "Rates",
         "Allan and time deviation",
     ]
-    for source in images.values():
-        svg = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"))
+    for svg in page.images.values():
         assert ElementTree.fromstring(svg).tag.endswith("svg")
 
 
 def test_a_run_without_a_lock_says_why(tmp_path):
     with RunWriter.create(tmp_path) as writer:
         writer.write(Searched(rung=attrs.evolve(RUNG, weakest_pairs_per_s=float("inf"))))
-        writer.write(Refusal(reason="a comb with a period of 12.5 ns", peak=LOCK.peak))
-    text = Page(render_page(RunFolder(tmp_path))).text
-    assert re.search(r"No lock.*A comb with a period of 12.5 ns", text)
+        writer.write(Refusal(reason="a comb with a period of 12.5 ns", period_ps=12_500, peak=LOCK.peak))
+    page = Page(render_page(RunFolder(tmp_path)))
+    assert re.search(r"No lock.*A comb with a period of 12.5 ns", page.text)
+    assert list(page.images) == ["Rates", "What was searched", "Periodic light"]
+
+
+def test_a_run_without_a_lock_shows_its_rates_and_no_noise(tmp_path):
+    write_dark_run(tmp_path)
+    images = Page(render_page(RunFolder(tmp_path))).images
+    assert list(images) == ["Rates", "What was searched"]
+    assert "Alice, 50,000/s on average" in images["Rates"]
+    assert "Bob, 300/s on average" in images["Rates"]
+    assert "offset 7 s ± 500 ms, frequency ± 250 ppm" in images["What was searched"]
+
+
+@pytest.mark.parametrize(("t_a_ps", "new_session"), [(None, False), (None, True), (5, True), (10**18, True)])
+def test_the_end_of_a_session_does_not_hide_its_tracking(tmp_path, t_a_ps, new_session):
+    between = StateChanged(
+        state=State.COARSE_OFFSET,
+        reason="the peer has restarted; waiting",
+        t_a_ps=t_a_ps,
+        new_session=new_session,
+    )
+    with RunWriter.resume(tmp_path, side="b") as writer:
+        writer.begin_session(0, "")
+        writer.write(attrs.evolve(between, reason="a session begins"))
+        writer.write(StateChanged(state=State.REFINE, reason="", t_a_ps=100 * ROW_PS))
+        writer.write(StateChanged(state=State.TRACK, reason="", t_a_ps=110 * ROW_PS))
+        for number in range(100, 201):
+            writer.write(row(number))
+        writer.write(between)
+    session = read_session(RunFolder(tmp_path), None)
+    assert [(state, start // ROW_PS, stop // ROW_PS) for state, start, stop in session.state_spans()] == [
+        (State.COARSE_OFFSET, 100, 110),
+        (State.REFINE, 110, 110),
+        (State.TRACK, 110, 200),
+        (State.COARSE_OFFSET, 200, 200),
+    ]
+    assert "The session ended because the peer has restarted." in judge(session).remarks
+
+
+def test_every_peak_is_shown_once_with_two_way_and_the_table_of_delays(tmp_path):
+    write_run_with_peaks(tmp_path)
+    page = Page(render_page(RunFolder(tmp_path)))
+    for expected in (
+        "3 peaks",
+        "-5.01 ns5,00025.0%",
+        "+100.00000 us to +100.00990 us5,00025.0%",
+        "Clock offset, free of the path-5.131 888 200 ms ± 20 ps",
+        "Path delay, one way50.004 950 us ± 15 ps",
+        "Alice's 2+106.00 ns ± 12 ps (900)too few pairs",
+        "B's input 1 clicks twice.",
+    ):
+        assert expected in page.text
+    for figure in ("Coincidence histograms", "Peaks over time"):
+        assert "-5.01 ns" in page.images[figure]
+    assert "+100.00000 us, 1,250/s" in page.images["The peaks at the first lock"]
+    assert "path delay less" in page.images["Clock offset and path delay"]
 
 
 def test_a_folder_of_version_1_is_reported_by_session():
@@ -129,8 +192,22 @@ def test_deviations_match_white_frequency_noise_and_ignore_a_step_after_an_outag
     assert stability.span_s == pytest.approx(1000, abs=0.1)
     tau_s = stability.allan.tau_s
     middle = (tau_s > 0.3) & (tau_s < 3)
-    assert stability.allan.value[middle] == pytest.approx(allan_at_1_s / tau_s[middle] ** 0.5, rel=0.1)
-    assert stability.time_s.value[middle] == pytest.approx(allan_at_1_s * (tau_s[middle] / 6) ** 0.5, rel=0.1)
+    assert stability.allan.value[middle] == pytest.approx(allan_at_1_s / tau_s[middle] ** 0.5, rel=0.1, abs=0)
+    assert stability.time_s.value[middle] == pytest.approx(
+        allan_at_1_s * (tau_s[middle] / 6) ** 0.5, rel=0.1, abs=0
+    )
+
+
+def test_deviations_equal_those_of_allantools():
+    clock = np.zeros(999, CLOCK_COLUMNS)
+    clock["t_a_ps"], clock["state"] = np.arange(clock.size) * ROW_PS, "track"
+    walk, white = np.random.default_rng(2).normal(0, 300, (2, clock.size))
+    clock["offset_ps"] = np.cumsum(np.cumsum(walk / 30)) + white
+    stability = measure_stability(clock)
+    for ours, theirs in ((stability.allan, allantools.oadev), (stability.time_s, allantools.tdev)):
+        tau_s, value, *_ = theirs(clock["offset_ps"] / 1e12, rate=25, data_type="phase", taus=ours.tau_s)
+        assert ours.tau_s == pytest.approx(tau_s)
+        assert ours.value == pytest.approx(value, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(
