@@ -28,14 +28,12 @@ from pairlock.simulation import Simulation
     "--format",
     "file_format",
     type=click.Choice(list(WRITERS)),
-    default="a1",
-    show_default=True,
-    help="Of the recordings.",
+    help="Of the recordings.  [default: a1, or npy if there are PPS pulses]",
 )
 def command(
-    name_or_file: str, out: Path, seed: int | None, changes: dict[str, Any], file_format: str
+    name_or_file: str, out: Path, seed: int | None, changes: dict[str, Any], file_format: str | None
 ) -> None:
-    """Write a scenario's two recordings and its truth.
+    """Write a scenario's two recordings and its truth, and the range table of a satellite pass.
 
     Only light and clocks count here: the scenario's nodes, network and faults play no part.
     """

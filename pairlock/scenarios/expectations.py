@@ -45,6 +45,15 @@ class Expectations:
     min_dropped: int | None = None
     max_dropped: int | None = None
     max_log_lines: int | None = None
+    min_sessions: int | None = None
+    max_sessions: int | None = None
+    min_agreed_share: float | None = attrs.field(default=None, validator=_share)
+    min_peaks: int | None = None
+    max_peaks: int | None = None
+    max_wrong_peak_share: float | None = attrs.field(default=None, validator=_share)
+    max_clock_offset_error_ps: int | None = None
+    max_path_delay_error_ps: int | None = None
+    max_offset_hops: int | None = 0
     alice_ends: Ending = "finished"
     bob_ends: Ending = "finished"
     alice_logs: tuple[str, ...] = ()

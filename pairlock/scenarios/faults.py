@@ -17,8 +17,10 @@ Lie = Literal["huge-length", "times-backwards", "nan", "index-out-of-range", "ot
 Conduct = Literal["wrong-key", "junk", "replay", "idle"]
 
 MAX_STRAYS = 10_000
+MAX_LATENESS_PS = 60 * PS_PER_S
 
 _time = within(0, MAX_DURATION_PS)
+_lateness = within(0, MAX_LATENESS_PS)
 _interval = within(PS_PER_S // 1000, MAX_DURATION_PS)
 
 
@@ -137,6 +139,35 @@ class SourceBursts(Spell):
 
 
 @attrs.frozen(kw_only=True)
+class SourceLate(ScriptedFault):
+    """The tagger hands its clicks over long after they happened, as a buffering driver does."""
+
+    node: Name
+    by_ps: int = attrs.field(validator=_lateness)
+    varies_by_ps: int = attrs.field(default=0, validator=_lateness)
+    every_ps: int = attrs.field(default=5 * PS_PER_S, validator=_interval)
+    """Once in this time, the delay swells by `varies_by_ps` and shrinks again."""
+    duration_ps: int | None = attrs.field(default=None, validator=_time)
+    """Without one, it stays late."""
+
+    def covers(self, t_ps: int) -> bool:
+        return self.at_ps <= t_ps and (self.duration_ps is None or t_ps < self.until_ps)
+
+
+@attrs.frozen(kw_only=True)
+class SourceAbsent(Spell):
+    """The tagger is not there, and records nothing. Its counter runs on."""
+
+
+@attrs.frozen(kw_only=True)
+class SourceReset(ScriptedFault):
+    """The tagger's counter starts again."""
+
+    node: Name
+    to_ps: int = attrs.field(default=0, validator=within(0, 86400 * PS_PER_S))
+
+
+@attrs.frozen(kw_only=True)
 class SourceEnd(ScriptedFault):
     node: Name
 
@@ -163,6 +194,11 @@ class RandomFaults(ScriptedFault):
 
 
 @attrs.frozen(kw_only=True)
+class RandomSourceFaults(RandomFaults):
+    """Taggers that are late, absent or reset, drawn from the seed, and late or absent for `longest_ps`."""
+
+
+@attrs.frozen(kw_only=True)
 class Faults:
     cut: tuple[Cut, ...] = ()
     flip: tuple[Flip, ...] = ()
@@ -180,6 +216,10 @@ class Faults:
     source_end: tuple[SourceEnd, ...] = ()
     slow_consumer: tuple[SlowConsumer, ...] = ()
     full_disk: tuple[FullDisk, ...] = ()
+    source_late: tuple[SourceLate, ...] = ()
+    source_absent: tuple[SourceAbsent, ...] = ()
+    source_reset: tuple[SourceReset, ...] = ()
+    random_source: tuple[RandomSourceFaults, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         for kind, faults in self.by_kind().items():

@@ -15,6 +15,7 @@ from pairlock.scenarios.faults import Conduct, Lie
 from pairlock.scenarios.network import FaultyNetwork
 from pairlock.scenarios.streams import StreamEnd, connection
 from pairlock.transport.connection import Connection
+from pairlock.transport.features import PROTOCOL_2
 from pairlock.transport.layouts import decode, encode
 from pairlock.transport.messages import Hello, Matches, Message, Rows, Times
 
@@ -82,7 +83,7 @@ class Forger:
                     end.write(target.frames.sending.seal(_LARGEST_LENGTH))
                 elif lie and (forged := _forge(lie, decode(plaintext))):
                     self._lies.popleft()
-                    await target.send(encode(forged))
+                    await target.send(encode(forged, PROTOCOL_2))
                 else:
                     await target.send(plaintext)
         relay.cancel()

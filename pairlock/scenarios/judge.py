@@ -1,50 +1,20 @@
 """Measures what two nodes left behind against the truth of the simulation."""
 
-import math
 import tomllib
 from pathlib import Path
 
-import attrs
 import numpy as np
 
 from pairlock.common.units import parse_duration_ps
 from pairlock.node.status import Status
 from pairlock.runfolder import layout
 from pairlock.runfolder.reader import RunFolder
+from pairlock.scenarios.clock_errors import ClockErrors, TrueClocks
 from pairlock.scenarios.faults import NAMES
 from pairlock.scenarios.measurements import Measurements
-from pairlock.scenarios.pair_lists import count_unmatched, score_pairs
+from pairlock.scenarios.pair_lists import compare_lists, score_pairs
 from pairlock.scenarios.stage import Performance
 from pairlock.simulation import Simulation, Site
-from pairlock.sync.states import State
-
-
-@attrs.define
-class _ClockErrors:
-    rows: int = 0
-    peak_ps: int | None = None
-    squares: dict[str, float] = attrs.Factory(lambda: {"offset": 0.0, "frequency": 0.0, "pull": 0.0})
-
-    def add(self, folder: RunFolder, truth: Simulation) -> None:
-        for session in folder.sessions():
-            for chunk in folder.clock_chunks(session):
-                rows = chunk[chunk["state"] == State.TRACK]
-                if not rows.size:
-                    continue
-                errors_ps = (rows["offset_ps"] - truth.offset_ps(rows["t_a_ps"])).astype(float)
-                frequency_errors = rows["frequency"] - truth.frequency(rows["t_a_ps"])
-                errors = {
-                    "offset": errors_ps,
-                    "frequency": frequency_errors,
-                    "pull": errors_ps / rows["sigma_ps"],
-                }
-                for name, values in errors.items():
-                    self.squares[name] += float(np.sum(values**2))
-                self.rows += rows.size
-                self.peak_ps = max(self.peak_ps or 0, int(np.abs(errors_ps).max()))
-
-    def rms(self, name: str) -> float | None:
-        return math.sqrt(self.squares[name] / self.rows) if self.rows else None
 
 
 def measure(performance: Performance, truth: Simulation, folder: Path) -> Measurements:
@@ -52,27 +22,29 @@ def measure(performance: Performance, truth: Simulation, folder: Path) -> Measur
     folders = [
         RunFolder(folder / name) if (folder / name / layout.SUMMARY).exists() else None for name in NAMES
     ]
-    sessions = alice.first_indices.keys() & bob.first_indices.keys()
-    first_indices = {each: (alice.first_indices[each], bob.first_indices[each]) for each in sessions}
-    scores = score_pairs(folders, truth, first_indices)
-    clock = _ClockErrors()
+    sessions = alice.numberings.keys() & bob.numberings.keys()
+    numberings = {each: (alice.numberings[each], bob.numberings[each]) for each in sessions}
+    scores = score_pairs(folders, truth, numberings)
+    clocks = TrueClocks(truth, performance.nodes, alice.set_backs_ps, bob.set_backs_ps)
+    clock = ClockErrors(clocks)
     for written in filter(None, folders):
-        clock.add(written, truth)
+        clock.add(written)
     locks = max(alice.locks, bob.locks, key=len)
+    of_locks = [
+        clocks.errors(np.array([lock.t_ref_ps]), np.array([lock.offset_ps]), np.array([lock.frequency]))
+        for lock in locks
+    ]
+    agreement = compare_lists(folders[0], folders[1], max(sessions, default=0))
     tracked_ps = [seen.first_tracked_ps for seen in both if seen.first_tracked_ps is not None]
     return Measurements(
         lock_time_ps=max(tracked_ps) if len(tracked_ps) == len(both) else None,
         locks=len(locks),
         holdovers=max(seen.holdovers for seen in both),
         holdover_ps=max(seen.longest_untracked_ps for seen in both),
-        lock_offset_error_ps=max(
-            (abs(lock.offset_ps - truth.offset_ps(lock.t_ref_ps)) for lock in locks), default=None
-        ),
-        lock_frequency_error=max(
-            (abs(lock.frequency - truth.frequency(lock.t_ref_ps)) for lock in locks), default=None
-        ),
+        lock_offset_error_ps=max((abs(int(each.offset_ps[0])) for each in of_locks), default=None),
+        lock_frequency_error=max((abs(float(each.frequency[0])) for each in of_locks), default=None),
         clock_error_ps=clock.rms("offset"),
-        peak_clock_error_ps=clock.peak_ps,
+        peak_clock_error_ps=clock.largest_ps,
         frequency_error=clock.rms("frequency"),
         error_over_sigma=clock.rms("pull"),
         alice_delay_error_ps=_delay_error_ps(alice.status, truth.experiment.alice),
@@ -84,13 +56,22 @@ def measure(performance: Performance, truth: Simulation, folder: Path) -> Measur
         ),
         missed_in_a_row=max(score.missed_in_a_row for score in scores),
         doubled_pairs=max(score.doubled for score in scores),
-        unmatched_pairs=count_unmatched(folders[0], folders[1], max(sessions, default=0)),
+        unmatched_pairs=agreement.unmatched,
         reconnects=max(seen.reconnects for seen in both),
         notice_time_ps=performance.notice_time_ps,
         dropped=sum(sum(written.summary.dropped.values()) for written in filter(None, folders)),
         log_lines=performance.transcript.node_lines,
         alice_ends=alice.ending,
         bob_ends=bob.ending,
+        sessions=len(sessions),
+        agreed_share=agreement.agreed / agreement.shared if agreement.shared else None,
+        peaks=min((len(written.peaks()) for written in filter(None, folders)), default=None),
+        wrong_peak_share=max(
+            (score.in_wrong_peak / score.right for score in scores if score.right), default=None
+        ),
+        clock_offset_error_ps=clock.rms("clock_offset"),
+        path_delay_error_ps=clock.rms("path_delay"),
+        offset_hops=clock.hops,
     )
 
 

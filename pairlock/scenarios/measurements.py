@@ -20,7 +20,7 @@ class Measurements:
     lock_frequency_error: float | None
     """Of the worst lock, as the search confirmed it."""
     clock_error_ps: float | None
-    """RMS over the rows of clock.csv in `track`."""
+    """RMS over the rows of clock.csv in `track`, each against the nearest true peak."""
     peak_clock_error_ps: int | None
     frequency_error: float | None
     """RMS over the same rows."""
@@ -39,7 +39,7 @@ class Measurements:
     doubled_pairs: int
     unmatched_pairs: int
     """Pairs that the two folders do not have in the same place. A session that was cut short may end sooner
-    on one side."""
+    on one side, but not within what the folders mark as agreed."""
     reconnects: int
     notice_time_ps: int | None
     """The longest from damage to a connection until both nodes had given it up."""
@@ -48,3 +48,15 @@ class Measurements:
     log_lines: int
     alice_ends: Ending
     bob_ends: Ending
+    sessions: int = 1
+    agreed_share: float | None = None
+    """Of the pairs that both folders hold, the share that both mark as agreed."""
+    peaks: int | None = None
+    """How many the nodes listed last."""
+    wrong_peak_share: float | None = None
+    """Of the true pairs that were delivered, the share with another peak's `peak_ps`."""
+    clock_offset_error_ps: float | None = None
+    path_delay_error_ps: float | None = None
+    """RMS over the two-way columns of clock.csv."""
+    offset_hops: int = 0
+    """How often the offset moved from one peak to another, beyond once for each new lock."""

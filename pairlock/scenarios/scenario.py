@@ -11,11 +11,13 @@ from pairlock.node.config import SourceConfig
 from pairlock.scenarios.expectations import Expectations
 from pairlock.scenarios.faults import NAMES, Faults, Name
 from pairlock.simulation import Experiment
+from pairlock.simulation.experiment import MAX_SCRIPTED
 from pairlock.sync.settings import Settings
 from pairlock.transport.settings import LinkSettings
 
 SCENARIO_VERSION = 1
 MAX_RANDOM_FAULTS = 100_000
+MAX_PASS_PS = 10 * 86400 * PS_PER_S
 
 
 @attrs.frozen(kw_only=True)
@@ -35,7 +37,7 @@ class NodeScript:
     start_at_ps: int = attrs.field(default=0, validator=within(0))
     source: Literal["live", "file"] = "live"
     """A file is read from its start, as fast as the node takes it."""
-    delays_ps: Mapping[int, int] = attrs.Factory(dict)
+    delays_ps: Mapping[int, int] | Literal["auto"] = attrs.Factory(dict)
     """The detector delays in this node's config."""
 
     def __attrs_post_init__(self) -> None:
@@ -54,6 +56,8 @@ class Nodes:
     """How often a tagger hands over its clicks."""
     work_takes_ps: int = attrs.field(default=0, validator=within(0, 3600 * PS_PER_S))
     """The virtual time that each heavy job takes, such as one piece of a search."""
+    range_table: bool = False
+    """Both nodes are given the simulation's prediction of the satellite passes, with a row a second."""
 
     def script(self, name: Name) -> NodeScript:
         return self.alice if name == "alice" else self.bob
@@ -80,11 +84,28 @@ class Scenario:
             if at_ps >= end_ps:
                 cause = f"is at {format_duration(at_ps)}, but the scenario ends at {format_duration(end_ps)}"
                 raise FieldError(key, cause)
-        if sum(script.duration_ps / script.every_ps for script in self.faults.random) > MAX_RANDOM_FAULTS:
-            raise FieldError("faults.random", f"would make more than {MAX_RANDOM_FAULTS} faults")
+        for kind, scripts, most in (
+            ("random", self.faults.random, MAX_RANDOM_FAULTS),
+            ("random_source", self.faults.random_source, MAX_SCRIPTED),
+        ):
+            if sum(script.duration_ps / script.every_ps for script in scripts) > most:
+                raise FieldError(f"faults.{kind}", f"would make more than {most} faults")
+        if self.nodes.range_table:
+            self._check_range_table()
+
+    def _check_range_table(self) -> None:
+        experiment = self.experiment
+        if not (experiment.alice.satellite or experiment.bob.satellite):
+            raise FieldError("nodes.range_table", "needs a satellite at one site or both")
+        if self.sync.range is not None:
+            raise FieldError("nodes.range_table", "cannot be given together with sync.range")
+        if experiment.duration_ps > MAX_PASS_PS:
+            raise FieldError("nodes.range_table", f"is for at most {format_duration(MAX_PASS_PS)}")
 
     @property
     def last_event_ps(self) -> int:
         """When the light and the last of the faults are over."""
         ends_ps = (fault.until_ps for faults in self.faults.by_kind().values() for fault in faults)
-        return max([self.experiment.duration_ps, *ends_ps])
+        delays_ps = [late.by_ps + late.varies_by_ps for late in self.faults.source_late]
+        delays_ps += [script.longest_ps for script in self.faults.random_source]
+        return max([self.experiment.duration_ps + max(delays_ps, default=0), *ends_ps])

@@ -18,7 +18,7 @@ from pairlock.scenarios.faults import SIDES, Name
 from pairlock.scenarios.measurements import Ending
 from pairlock.scenarios.network import FaultyNetwork
 from pairlock.scenarios.scenario import Scenario
-from pairlock.scenarios.tagger import Tagger
+from pairlock.scenarios.tagger import Numbering, Tagger
 from pairlock.scenarios.transcript import Transcript, speaker
 from pairlock.scenarios.virtual_time import now_ps, sleep_until_ps
 from pairlock.sync.results import Locked, StateChanged
@@ -35,8 +35,10 @@ _CLOSING_PS = 30 * PS_PER_S
 class Sightings:
     ending: Ending = "waiting"
     crash: str | None = None
-    first_indices: dict[int, int] = attrs.Factory(dict)
-    """By session, the click of the simulation that the node counted as 0."""
+    numberings: dict[int, Numbering] = attrs.Factory(dict)
+    """By session."""
+    set_backs_ps: set[int] = attrs.Factory(set)
+    """By how much the tagger's counter has been behind the simulation's clock."""
     locks: list[Lock] = attrs.Factory(list)
     first_tracked_ps: int | None = None
     holdovers: int = 0
@@ -75,6 +77,7 @@ class ScriptedNode:
 
     async def run(self) -> None:
         speaker.set(self.name)
+        self.seen.set_backs_ps = self.tagger.set_backs_ps
         scenario = self.scenario
         start_ps = scenario.nodes.script(self.name).start_at_ps
         kills = sorted(
@@ -152,7 +155,7 @@ class ScriptedNode:
         async for record in records:
             match record:
                 case SessionBegan():
-                    self.seen.first_indices[record.session] = self.tagger.first_index
+                    self.seen.numberings[record.session] = self.tagger.numbering
                 case StateChanged():
                     self.seen.see_state(record.state)
                 case Locked():

@@ -14,13 +14,14 @@ from pairlock.scenarios.expectations import show
 from pairlock.scenarios.faults import NAMES, Forge, Name, ScriptedFault, Stall, Strays, Tampering, Throttle
 from pairlock.scenarios.intruders import Forger, stray
 from pairlock.scenarios.network import FaultyNetwork
-from pairlock.scenarios.scenario import Scenario
+from pairlock.scenarios.scenario import Nodes, Scenario
 from pairlock.scenarios.scripted_node import ScriptedNode, Sightings
 from pairlock.scenarios.tagger import Tagger
-from pairlock.scenarios.tampering import draw_faults
+from pairlock.scenarios.timeline import draw_timeline
 from pairlock.scenarios.transcript import Transcript
 from pairlock.scenarios.virtual_time import sleep_until_ps
 from pairlock.simulation import Simulation
+from pairlock.sync.range_table import RangeTable
 
 
 @attrs.frozen
@@ -28,6 +29,7 @@ class Performance:
     seen: dict[Name, Sightings]
     notice_time_ps: int | None
     transcript: Transcript
+    nodes: Nodes
 
 
 async def perform(
@@ -38,18 +40,19 @@ async def perform(
     keys = {name: Key(key_rng.bytes(32)) for name in NAMES}
     if not scenario.nodes.different_keys:
         keys["bob"] = keys["alice"]
+    scenario, timeline = _with_range_table(scenario, simulation), draw_timeline(scenario.faults, fault_rng)
     transcript = Transcript()
     with transcript.collecting():
         async with trio.open_nursery() as script:
             forger = Forger(network, keys["alice"], script)
             director = _Director(network, forger, transcript, stray_rng, script)
-            script.start_soon(director.run, _timeline(scenario, fault_rng))
+            script.start_soon(director.run, timeline)
             script.start_soon(_report_progress, scenario.experiment.duration_ps, on_progress)
             nodes = [
                 ScriptedNode(
                     name=name,
                     scenario=scenario,
-                    tagger=Tagger(scenario, name, simulation),
+                    tagger=Tagger(scenario, name, simulation, timeline),
                     network=network,
                     dial=forger.dial,
                     key=keys[name],
@@ -62,7 +65,9 @@ async def perform(
                 for node in nodes:
                     cast.start_soon(node.run)
             script.cancel_scope.cancel()
-    return Performance({node.name: node.seen for node in nodes}, network.notice_time_ps(), transcript)
+    return Performance(
+        {node.name: node.seen for node in nodes}, network.notice_time_ps(), transcript, scenario.nodes
+    )
 
 
 async def _report_progress(duration_ps: int, on_progress: Callable[[float], None] | None) -> None:
@@ -73,10 +78,12 @@ async def _report_progress(duration_ps: int, on_progress: Callable[[float], None
             on_progress(percent / 100)
 
 
-def _timeline(scenario: Scenario, rng: np.random.Generator) -> list[ScriptedFault]:
-    faults = [fault for faults in scenario.faults.by_kind().values() for fault in faults]
-    faults += [fault for script in scenario.faults.random for fault in draw_faults(script, rng)]
-    return sorted(faults, key=lambda fault: fault.at_ps)
+def _with_range_table(scenario: Scenario, simulation: Simulation) -> Scenario:
+    if not scenario.nodes.range_table:
+        return scenario
+    time_s, range_km = simulation.range_table()
+    sync = attrs.evolve(scenario.sync, range=RangeTable(time_s=time_s, range_km=range_km))
+    return attrs.evolve(scenario, sync=sync, nodes=attrs.evolve(scenario.nodes, range_table=False))
 
 
 @attrs.frozen

@@ -1,23 +1,14 @@
 """What the faulty network does to single writes."""
 
-from collections.abc import Iterator
-
-import numpy as np
-
 from pairlock.scenarios.faults import (
-    NAMES,
     Cut,
     Flip,
-    RandomFaults,
     Reflect,
     Reorder,
     Replay,
-    Stall,
     Tampering,
 )
 from pairlock.scenarios.streams import StreamEnd
-
-_FURTHEST_BYTE = 20_000
 
 
 class Tamperer:
@@ -55,23 +46,3 @@ class Tamperer:
                 earlier_end, earlier = self._held
                 earlier_end.outgoing.push(earlier)
         return True
-
-
-def draw_faults(script: RandomFaults, rng: np.random.Generator) -> Iterator[Tampering | Stall]:
-    at_ps = script.at_ps
-    while (at_ps := at_ps + round(rng.exponential(script.every_ps))) < script.until_ps:
-        sender = NAMES[rng.integers(2)]
-        # Even on a log scale, so that headers are hit as well as bodies.
-        after_bytes = int(_FURTHEST_BYTE ** rng.random()) - 1
-        outage_ps = round(script.longest_ps * rng.random())
-        choices: list[Tampering | Stall] = [
-            Cut(at_ps=at_ps, sender=sender, after_bytes=after_bytes),
-            Cut(at_ps=at_ps, sender=sender, after_bytes=after_bytes, down_for_ps=outage_ps),
-            Flip(at_ps=at_ps, sender=sender, after_bytes=after_bytes, bit=int(rng.integers(8))),
-            Stall(at_ps=at_ps, duration_ps=outage_ps),
-            Stall(at_ps=at_ps),
-            Replay(at_ps=at_ps, sender=sender),
-            Reorder(at_ps=at_ps, sender=sender),
-            Reflect(at_ps=at_ps, sender=sender),
-        ]
-        yield choices[rng.integers(len(choices))]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import overload
 
 import attrs
@@ -27,7 +27,6 @@ _SIDES: tuple[Side, Side] = ("a", "b")
 
 @attrs.frozen(kw_only=True, eq=False)
 class SimulatedBlock(EventBlock):
-    markers_ps: Ints
     due_ps: int
     """The true time at which a live tagger would hand this block over."""
     pair_ids: Ints
@@ -145,6 +144,21 @@ class Simulation:
         return tuple(
             TruePeak(delay_ps=delay_ps, pairs_per_s=shares[key] * experiment.light.pairs_per_s)
             for key, delay_ps in zip(later_ps, delays_ps, strict=True)
+        )
+
+    def possible_delays_ps(self, t_a_ps: Ints, *, also_ps: Iterable[int] = (0,)) -> Ints:
+        """A row for each peak that the link has at any time, with its delay at each of these times.
+
+        Each is repeated for every further delay in `also_ps`, such as that of a pair of detectors.
+        """
+        experiment, true_ps = self.experiment, self.true_ps("a", t_a_ps)
+        at_a_ps, at_b_ps = ([path.delay_ps for path in experiment.site(side).paths] or [0] for side in _SIDES)
+        fixed_ps = np.unique(np.add.outer(np.unique(np.subtract.outer(at_b_ps, at_a_ps)), list(also_ps)))
+        across_ps = [np.zeros_like(true_ps)]
+        if two_way := experiment.light.two_way:
+            across_ps = [-crossing_ps(two_way, "a", true_ps), crossing_ps(two_way, "b", true_ps)]
+        return np.array(
+            [self._in_b_clock_ps(true_ps, each + more) for each in across_ps for more in fixed_ps]
         )
 
     def path_delay_ps(self, t_a_ps: Ints) -> Ints:

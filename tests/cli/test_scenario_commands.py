@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from pairlock import read_range
 from pairlock.cli.main import pairlock
 from pairlock.common.errors import InputError
 from pairlock.scenarios import bundled_scenarios, load_scenario
+from pairlock.timetags.options import ReadOptions
 from pairlock.timetags.recording import open_recording
 from tests.scenarios.samples import QUICK_TOML
 
@@ -119,3 +121,43 @@ def test_simulate_writes_recordings_that_agree_with_their_truth(file, tmp_path, 
     residuals_ps = b[index_b] - a[index_a] - np.interp(a[index_a], t_a_ps, offset_ps)
     assert np.sqrt(np.mean(residuals_ps**2)) == pytest.approx(424, rel=0.05)
     assert isinstance(invoke("simulate", file, "--out", out).exception, InputError)
+
+
+def simulated(name, out, *options):
+    assert invoke("simulate", name, "--out", out, "--set", "duration=4.5s", *options).exception is None
+    pairs = np.genfromtxt(out / "true-pairs.csv", int, delimiter=",", names=True)
+    clock = np.genfromtxt(out / "true-clock.csv", delimiter=",", names=True)
+    return json.loads((out / "truth.json").read_text()), pairs, clock
+
+
+def residuals_ps(out, pairs, clock, suffix, options=None):
+    t_a_ps, t_b_ps = (
+        np.concatenate([block.times_ps for block in open_recording(out / f"{name}.{suffix}", options)])[index]
+        for name, index in (("alice", pairs["index_a"]), ("bob", pairs["index_b"]))
+    )
+    return t_b_ps - t_a_ps - np.interp(t_a_ps, clock["t_a_ps"], clock["offset_ps"])
+
+
+def test_simulate_tells_each_pairs_peak_and_the_path_between_two_sources(tmp_path):
+    truth, pairs, clock = simulated("two-way", tmp_path)
+    assert [peak["delay_ps"] for peak in truth["peaks"]] == pytest.approx([-49_003_920, 49_003_920], abs=2)
+    assert clock["path_delay_ps"][[0, -1]] - truth["path_delay_ps"] == pytest.approx([0, 900], abs=6)
+    assert np.abs(residuals_ps(tmp_path, pairs, clock, "a1") - pairs["peak_ps"]).max() < 2500
+
+
+def test_simulate_puts_pps_on_a_channel_of_its_own(tmp_path):
+    truth, pairs, clock = simulated("pps", tmp_path)
+    options = ReadOptions(pps_channel=truth["pps_channel"])
+    assert np.abs(residuals_ps(tmp_path, pairs, clock, "npy", options)).max() < 2500
+    markers_ps = np.concatenate(
+        [block.markers_ps for block in open_recording(tmp_path / "alice.npy", options)]
+    )
+    assert list(np.rint(markers_ps / 1e12))[-3:] == [1, 3, 4]
+    assert "no input left" in str(invoke("simulate", "pps", "--out", tmp_path, "--format", "a1").exception)
+
+
+def test_simulate_writes_a_range_table_that_explains_the_pass(tmp_path):
+    _, _, clock = simulated("predicted-pass", tmp_path)
+    table = read_range(tmp_path / "range.csv")
+    path_ps = table.range_km[table.time_s.index(2)] / 299_792.458 * 1e12
+    assert np.interp(2e12, clock["t_a_ps"], clock["offset_ps"]) - path_ps == pytest.approx(3e6, rel=0.01)

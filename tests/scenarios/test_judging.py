@@ -53,10 +53,11 @@ def run(tmp_path_factory):
 def test_every_bound_holds_at_the_measured_value_and_fails_past_it_or_without_one(run):
     for bound in BOUNDS:
         name = bound[4:]
-        value = getattr(run.measured, name)
+        value = getattr(run.measured, name) or 0
+        measured = attrs.evolve(run.measured, **{name: value})
         expect = Expectations(**{bound: value})
         past = np.nextafter(value, np.inf if bound.startswith("max") else -np.inf)
-        assert run.failures(expect) == []
+        assert run.failures(expect, measured) == []
         for wrong in (past, None):
             assert run.failures(expect, attrs.evolve(run.measured, **{name: wrong})) == [
                 name.removesuffix("_ps")

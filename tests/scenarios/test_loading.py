@@ -33,7 +33,7 @@ def test_a_version_1_file_with_every_key_loads():
     assert scenario.experiment.bob.detector_delays_ps == (0, 1000, -2000, 3000)
     assert scenario.faults.cut == (Cut(at_ps=S, sender="bob", after_bytes=17, down_for_ps=S),)
     assert scenario.nodes.alice.delays_ps == {2: 1000}
-    assert all(scenario.faults.by_kind().values())
+    assert sum(map(bool, scenario.faults.by_kind().values())) == 16
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
