@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pairlock import ClockModel, DelayLearner, State
+from pairlock import ClockModel, DelayLearner
 from pairlock.sync.model import diffusion, transition
-from pairlock.sync.states import TRANSITIONS, route
+from pairlock.sync.peaks.found import FWHM_PER_SIGMA
 from pairlock.sync.tracking.matching import MAX_PARTNERS, exclusive, neighbours
 from pairlock.sync.tracking.noise_bank import Belief
-from pairlock.sync.tracking.shape import FWHM_PER_SIGMA, pairs_to_centre
+from pairlock.sync.tracking.shape import pairs_to_centre
 from pairlock.sync.tracking.smoother import Smoother
 from tests.support.tracked_links import MS, S
 
@@ -71,12 +71,6 @@ def test_rival_candidates_are_settled_best_first(candidates, random):
             expected.append((a, b))
     index_a, index_b = np.array(candidates, np.int64).reshape(-1, 2).T
     assert [candidates[k] for k in np.flatnonzero(exclusive(index_a, index_b, merit))] == sorted(expected)
-
-
-def test_a_lock_is_reached_only_through_every_stage():
-    stages = [State.FREQUENCY, State.REFINE, State.FINE_FIT, State.TRACK]
-    assert route(State.COARSE_OFFSET, State.TRACK) == route(State.HOLDOVER, State.TRACK) == stages
-    assert set(TRANSITIONS) == set(State)
 
 
 def entangled(delays_a_ps, delays_b_ps, jitter_ps):

@@ -8,7 +8,7 @@ from pairlock.common.arrays import Floats, Ints
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Measurements:
+class CellOffsets:
     times_ps: Ints
     """The cells' centres, evenly spaced in the order of travel."""
     base_ps: int

@@ -10,7 +10,7 @@ import numpy as np
 from pairlock.common.arrays import Floats
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.model import ClockModel, diffusion, transition
-from pairlock.sync.tracking.measurements import Measurements
+from pairlock.sync.tracking.measurements import CellOffsets
 
 # Random walks of offset (ps^2/s), frequency (ps^2/s^3) and drift (ps^2/s^5): from masers to bare crystals
 # in a draught, and to a satellite overhead. The error goes with the eighth root, so coarse steps do.
@@ -108,7 +108,7 @@ class NoiseBank:
             self.t_ps, self.direction, self.base_ps, column[:3], column[3:].reshape(3, 3), _GUESSES[:, guess]
         )
 
-    def updated(self, cells: Measurements) -> tuple["NoiseBank", Review]:
+    def updated(self, cells: CellOffsets) -> tuple["NoiseBank", Review]:
         """The bank after these measurements, and what its chosen guess made of them."""
         first_ps, second_ps = cells.times_ps[:2].tolist()
         carry, growth = _step(abs(first_ps - self.t_ps) / PS_PER_S)
@@ -165,7 +165,7 @@ class NoiseBank:
         )
 
 
-def _review(cells: Measurements, widenings: Floats, misfits: Floats, trusts: Floats) -> Review:
+def _review(cells: CellOffsets, widenings: Floats, misfits: Floats, trusts: Floats) -> Review:
     real = -np.expm1(-np.maximum(cells.evidence_nats, _NEGLIGIBLE_NATS))
     shares = trusts / real / (trusts + widenings * (1 - trusts))
     fitting_nats = 0.5 * (np.log(widenings) + misfits * (1 - 1 / widenings))

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from pairlock.common.arrays import Bools, Floats, Ints
+from pairlock.sync.peaks.found import FWHM_PER_SIGMA
 
-FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 WINDOW_SHARE = 0.997
 """The share of the true pairs that the automatic coincidence window takes in."""
 

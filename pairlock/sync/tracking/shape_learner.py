@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pairlock.common.arrays import Floats
+from pairlock.sync.peaks.found import TICK_SIGMAS
 from pairlock.sync.tracking.shape import PeakShape, pairs_to_centre
 
 _BINS = 1024
@@ -34,9 +35,8 @@ class ShapeLearner:
     _accidentals_per_ps: float
     _blur_sum: float
 
-    def __init__(self, sigma_ps: float, *, tick_ps: int, period_ps: float | None) -> None:
-        # A shape finer than the taggers' common step would follow the steps and not the light.
-        self._finest_ps = 0.55 * tick_ps
+    def __init__(self, sigma_ps: float, *, tick_ps: float, period_ps: float | None) -> None:
+        self._finest_ps = TICK_SIGMAS * tick_ps
         # Taggers that tick at one rate make a comb too, but the peak spreads over its teeth.
         self.period_ps = period_ps if period_ps and period_ps > max(1.5 * tick_ps, 4 * sigma_ps) else math.inf
         """How far it is to the next tooth of pulsed light."""
@@ -47,7 +47,7 @@ class ShapeLearner:
         self.floor_ratio = 1.0
         """Accidentals beside the peak, over the number that the singles rates predict."""
         self.settling = True
-        """Until the first delivery, the offset is free to move to the peak's centroid."""
+        """Until the first delivery, the centre is free to move to the peak's centroid."""
         self._fitted_pairs = 0.0
         self.reach_ps = min(self.shape.reach_ps, self._max_reach_ps)
         self.forget()
@@ -70,6 +70,13 @@ class ShapeLearner:
             return 0
         self._unfitted_pairs, self._fitted_pairs = 0.0, self._pairs
         return self._refit()
+
+    def keep_within(self, reach_ps: float) -> None:
+        """Learn only this far from the centre, since a neighbouring peak begins there."""
+        self._max_reach_ps = max(min(self.period_ps / 2, reach_ps), self.shape.core_ps)
+        if self.reach_ps > 1.1 * self._max_reach_ps:
+            self.reach_ps = self._max_reach_ps
+            self.forget()
 
     def forget(self) -> None:
         """Empty the histogram. The shape stands until about as many pairs have come as it rests on."""

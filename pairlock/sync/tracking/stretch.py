@@ -1,162 +1,146 @@
 """The candidate pairs of one step of the tracker, and what they say about the offset."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Bools, Floats, Ints
+from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
-from pairlock.sync.model import ClockModel
+from pairlock.sync.tracking.followed_peak import FollowedPeak, PeakGate
 from pairlock.sync.tracking.matching import Events, neighbours
-from pairlock.sync.tracking.measurements import Measurements
-from pairlock.sync.tracking.shape import PeakShape, Profile
+from pairlock.sync.tracking.measurements import CellOffsets
+from pairlock.sync.tracking.peak_candidates import CellGrid, Combinations, PeakCandidates
 from pairlock.sync.tracking.smoother import Smoother
-
-# A cell's pair rate is taken from its own candidates, and from the usual rate as if that were so many pairs.
-_USUAL_RATE_WEIGHT = 2.0
-
-
-@attrs.frozen(kw_only=True)
-class Step:
-    """Where to look next. Going backwards, start_ps is the later time."""
-
-    start_ps: int
-    stop_ps: int
-    cells: int
-    model: ClockModel
-    gate_ps: int
-
-    @property
-    def range_a_ps(self) -> tuple[int, int]:
-        return min(self.start_ps, self.stop_ps), max(self.start_ps, self.stop_ps)
-
-    @property
-    def range_b_ps(self) -> tuple[int, int]:
-        low_ps, high_ps = self.range_a_ps
-        return self.model.a_to_b(low_ps) - self.gate_ps, self.model.a_to_b(high_ps) + self.gate_ps
-
-
-class _Teeth(NamedTuple):
-    """Candidates one period off the peak, and the time in which they were gathered."""
-
-    t_a_ps: Ints
-    offset_ps: Floats
-    seconds: float
+from pairlock.sync.tracking.step import TrackingStep
 
 
 class Stretch:
-    """Candidates and cells stand in the order of travel. Offsets count from `base_ps`."""
+    """Candidates and cells stand in the order of travel."""
 
     def __init__(
-        self,
-        step: Step,
-        a: EventBuffer,
-        b: EventBuffer,
-        *,
-        usual_per_s: float,
-        floor_ratio: float,
-        period_ps: float,
+        self, step: TrackingStep, a: EventBuffer, b: EventBuffer, *, usual_per_s: float, period_ps: float
     ) -> None:
         self.step = step
         self.seconds = abs(step.stop_ps - step.start_ps) / PS_PER_S
-        self.base_ps = step.model.offset_ps
-        direction = 1 if step.stop_ps > step.start_ps else -1
+        self._direction = 1 if step.stop_ps > step.start_ps else -1
         events_a, events_b = Events.between(a, *step.range_a_ps), Events.between(b, *step.range_b_ps)
-        a_ps, b_ps = events_a.times_ps, events_b.times_ps
-        self.events = a_ps.size + b_ps.size
-        self.singles_a_per_s, self.singles_b_per_s = a_ps.size / self.seconds, b_ps.size / self.seconds
-
-        in_a, in_b = (found[::direction] for found in neighbours(a_ps, b_ps, step.model, step.gate_ps))
-        self.index_a, self.index_b = events_a.indices(in_a), events_b.indices(in_b)
-        self.t_a_ps: Ints = a_ps[in_a]
-        self.t_b_ps: Ints = b_ps[in_b]
-        self._offset_ps = (self.t_b_ps - self.t_a_ps - self.base_ps).astype(np.float64)
-        self._teeth = self._neighbouring_teeth(a_ps, b_ps, period_ps)
 
         cell_ps = -(-abs(step.stop_ps - step.start_ps) // step.cells)
-        edges_ps = step.start_ps + direction * cell_ps * np.arange(step.cells + 1)
-        centres_ps = edges_ps[:-1] + direction * (cell_ps // 2)
-        self._cell = np.minimum(np.abs(self.t_a_ps - step.start_ps) // cell_ps, step.cells - 1)
-        before_a, before_b = a_ps.searchsorted(edges_ps), b_ps.searchsorted(step.model.a_to_b(edges_ps))
+        edges_ps = step.start_ps + self._direction * cell_ps * np.arange(step.cells + 1)
+        before_a = events_a.times_ps.searchsorted(edges_ps)
+        before_b = events_b.times_ps.searchsorted(step.model.a_to_b(edges_ps))
         product = (before_a[1:] - before_a[:-1]) * (before_b[1:] - before_b[:-1])
-        self.predicted_per_ps: Floats = np.maximum(product, 0.5) / cell_ps
-        """Each cell's accidentals per picosecond of delay, from its singles."""
-        self._floor_per_ps = floor_ratio * self.predicted_per_ps
+        self._grid = CellGrid(
+            step.start_ps, cell_ps, step.model.offset_ps, np.maximum(product, 0.5) / cell_ps
+        )
+        self.predicted_per_ps = float(self._grid.predicted_per_ps.sum())
+        """Accidentals per picosecond of delay, from the singles."""
+        clicks_a, clicks_b = events_a.times_ps.size, abs(int(before_b[-1] - before_b[0]))
+        self.events = clicks_a + clicks_b
+        self.singles_a_per_s, self.singles_b_per_s = clicks_a / self.seconds, clicks_b / self.seconds
+
         self._usual_pairs = usual_per_s * cell_ps / PS_PER_S
-        self._pairs: Floats = np.full(step.cells, self._usual_pairs)
+        self.parts: dict[FollowedPeak, PeakCandidates] = {}
+        self._gather(step, events_a, events_b, period_ps)
 
         nothing = np.zeros(step.cells)
-        self.cells = Measurements(
-            times_ps=centres_ps,
-            base_ps=self.base_ps,
+        self.cells = CellOffsets(
+            times_ps=edges_ps[:-1] + self._direction * (cell_ps // 2),
+            base_ps=self._grid.base_ps,
             offsets_ps=nothing,
             weights=nothing,
             evidence_nats=nothing,
         )
         self.fitting_nats: Floats = nothing
-        # Set by `count`. Strays lie outside the coincidence window, but within the peak's reach.
-        self.coincidences_ps = self.strays_ps = self.t_a_ps
-        self.pairs_per_s = self.accidentals_per_s = self.stray_accidentals_per_s = self.floor_per_ps_s = 0.0
+        # Set by `total`.
+        self.coincidences_ps = self.strays_ps = edges_ps[:0]
+        self.pairs_per_s = self.accidentals_per_s = self.stray_accidentals_per_s = 0.0
 
-    def residuals_ps(self, path: Smoother) -> Floats:
-        return self._offset_ps - path.offsets_ps(self.t_a_ps, self.base_ps)
+    @property
+    def candidates(self) -> int:
+        return sum(part.found.t_a_ps.size for part in self.parts.values())
 
-    def measure(self, path: Smoother, profile: Profile, *, rough: bool) -> None:
-        """One step of Fisher scoring: weigh each candidate by the chance that it is real, and sum by cell."""
-        pairs = (self._pairs + _USUAL_RATE_WEIGHT) / (1 + _USUAL_RATE_WEIGHT / self._usual_pairs)
-        odds_ps = pairs / self._floor_per_ps
-        bins = profile.bins(self.residuals_ps(path))
-        density = profile.density.take(bins, mode="clip")
-        floor = (1 / odds_ps).take(self._cell)
-        share = 1 / (density + floor)
-        self._pairs = self._by_cell(density * share)
-        score = self._by_cell(profile.descent.take(bins, mode="clip") * share)
-        # Far from the answer, the information net of accidentals would make the step overshoot.
-        information = profile.best_information if rough else profile.information(odds_ps)
-        weights, centres_ps = self._pairs * information, self.cells.times_ps
-        self.cells = Measurements(
-            times_ps=centres_ps,
-            base_ps=self.base_ps,
-            offsets_ps=path.offsets_ps(centres_ps, self.base_ps) + score / (weights + 1e-200),
+    def add_peaks(self, gates: list[PeakGate], a: EventBuffer, b: EventBuffer, path: Smoother) -> None:
+        """Gather the pairs of peaks that were found after the stretch had been fitted."""
+        step = attrs.evolve(self.step, gates=gates)
+        events = Events.between(a, *step.range_a_ps), Events.between(b, *step.range_b_ps)
+        self._gather(step, *events, gates[0].peak.learner.period_ps)
+        for gate in gates:
+            self.parts[gate.peak].count(path)
+
+    def measure(self, path: Smoother, blur_ps2: float) -> bool:
+        """One step of Fisher scoring, over all peaks. Says whether the blur made any of them look wider."""
+        sums, is_rough = [], False
+        for peak, part in self.parts.items():
+            profile = peak.learner.shape.profile(blur_ps2)
+            rough = profile is not peak.learner.shape.profile()
+            sums.append(part.measure(path, profile, rough=rough))
+            is_rough |= rough
+        score, weights, evidence_nats = sums[0] if len(sums) == 1 else np.sum(sums, axis=0)
+        times_ps, base_ps = self.cells.times_ps, self._grid.base_ps
+        self.cells = CellOffsets(
+            times_ps=times_ps,
+            base_ps=base_ps,
+            offsets_ps=path.offsets_ps(times_ps, base_ps) + score / (weights + 1e-200),
             weights=weights,
-            evidence_nats=np.abs(self._by_cell(np.log(floor * share))),
+            evidence_nats=evidence_nats,
         )
+        return is_rough
 
-    def count(self, path: Smoother, shape: PeakShape, reach_ps: float) -> None:
-        """Set the rates in the automatic window, whatever window the user has fixed for the pairs."""
-        inside, stray = _classified(self.residuals_ps(path), shape, reach_ps)
-        self.coincidences_ps, self.strays_ps = self.t_a_ps[inside], self.t_a_ps[stray]
-        self.floor_per_ps_s = float(self._floor_per_ps.sum()) / self.seconds
-        self.accidentals_per_s = self.floor_per_ps_s * shape.window_ps
-        self.stray_accidentals_per_s = self.floor_per_ps_s * max(2 * reach_ps - shape.window_ps, 0)
-        if teeth := self._teeth:
-            residual_ps = teeth.offset_ps - path.offsets_ps(teeth.t_a_ps, self.base_ps)
-            inside, stray = _classified(residual_ps, shape, reach_ps)
-            self.accidentals_per_s = max(self.accidentals_per_s, int(inside.sum()) / teeth.seconds)
-            self.stray_accidentals_per_s = max(self.stray_accidentals_per_s, int(stray.sum()) / teeth.seconds)
+    def total(self) -> None:
+        """Sum the counts of the peaks that are lit."""
+        for peak, part in self.parts.items():
+            part.was_lit = peak.is_lit
+        lit = [part for part in self.parts.values() if part.was_lit] or [*self.parts.values()]
+        self.coincidences_ps = self._in_order([part.coincidences_ps for part in lit])
+        self.strays_ps = self._in_order([part.strays_ps for part in lit])
+        self.accidentals_per_s = sum(part.accidentals for part in lit) / self.seconds
+        self.stray_accidentals_per_s = sum(part.stray_accidentals for part in lit) / self.seconds
         self.pairs_per_s = self.coincidences_ps.size / self.seconds - self.accidentals_per_s
 
-    def _by_cell(self, values: Floats) -> Floats:
-        return np.bincount(self._cell, values, self.step.cells).astype(np.float64, copy=False)
+    def _in_order(self, times_ps: list[Ints]) -> Ints:
+        return times_ps[0] if len(times_ps) == 1 else np.sort(np.concatenate(times_ps))[:: self._direction]
 
-    def _neighbouring_teeth(self, a_ps: Ints, b_ps: Ints, period_ps: float) -> _Teeth | None:
-        """With pulsed light, accidentals pile up under the peak. The teeth beside it show how many."""
-        low_ps, high_ps = self.step.range_a_ps
-        if 2 * period_ps > high_ps - low_ps:
-            return None
-        times, offsets = [], []
-        for shift_ps in (-round(period_ps), round(period_ps)):
-            begin, end = a_ps.searchsorted((low_ps - shift_ps, high_ps - shift_ps))
-            shifted_ps = a_ps[begin:end] + shift_ps
-            in_a, in_b = neighbours(shifted_ps, b_ps, self.step.model, self.step.gate_ps)
-            times.append(shifted_ps[in_a])
-            offsets.append(b_ps[in_b] - times[-1] - self.base_ps)
-        seconds = 2 * (self.seconds - period_ps / PS_PER_S)
-        return _Teeth(np.concatenate(times), np.concatenate(offsets).astype(np.float64), seconds)
+    def _gather(self, step: TrackingStep, a: Events, b: Events, period_ps: float) -> None:
+        for gate, found in self._combinations(step, a, b, 0):
+            usual_pairs = gate.peak.usual_share * self._usual_pairs
+            self.parts[gate.peak] = PeakCandidates(gate, found, self._grid, usual_pairs)
+        length_ps = self.seconds * PS_PER_S
+        if 2 * period_ps < length_ps and 2 * (shift_ps := self._empty_tooth_ps(period_ps)) < length_ps:
+            for by_ps in (-shift_ps, shift_ps):
+                for gate, found in self._combinations(step, a, b, by_ps):
+                    self.parts[gate.peak].add_tooth(found, 1 - shift_ps / length_ps)
 
+    def _empty_tooth_ps(self, period_ps: float) -> int:
+        """The fewest periods that take no peak onto another, as one does where time bins match the pump."""
+        gates = self.step.gates
+        centres_ps = np.array([gate.line.at(self.step.start_ps) for gate in gates])
+        apart_ps = (centres_ps[:, None] - centres_ps).ravel()
+        near_ps = min(period_ps / 2, max(gate.peak.reach_ps for gate in gates))
+        shifts_ps = (periods * period_ps for periods in itertools.count(1))
+        return round(next(shift_ps for shift_ps in shifts_ps if np.abs(apart_ps - shift_ps).min() > near_ps))
 
-def _classified(residual_ps: Floats, shape: PeakShape, reach_ps: float) -> tuple[Bools, Bools]:
-    inside = shape.in_window(residual_ps)
-    return inside, ~inside & (np.abs(residual_ps) < reach_ps)
+    def _combinations(
+        self, step: TrackingStep, a: Events, b: Events, shift_ps: int
+    ) -> Iterator[tuple[PeakGate, Combinations]]:
+        """Each gate's, as if A's clicks had come later by the shift."""
+        a_ps, b_ps, first = a.times_ps, b.times_ps, 0
+        if shift_ps:
+            first, last = a_ps.searchsorted([edge_ps - shift_ps for edge_ps in step.range_a_ps]).tolist()
+            a_ps = a_ps[first:last] + shift_ps
+        for group in step.groups(max(a_ps.size, b_ps.size) / (self.seconds * PS_PER_S)):
+            low_ps, high_ps = group[0].low_ps, max(gate.high_ps for gate in group)
+            model = attrs.evolve(step.model, offset_ps=step.model.offset_ps + (low_ps + high_ps) // 2)
+            within = neighbours(a_ps, b_ps, model, (high_ps - low_ps) // 2 + 1)
+            in_a, in_b = (positions[:: self._direction] for positions in within)
+            found = Combinations(a.indices(in_a + first), b.indices(in_b), a_ps[in_a], b_ps[in_b])
+            if len(group) == 1:
+                yield group[0], found
+                continue
+            delay_ps = found.t_b_ps - step.model.a_to_b(found.t_a_ps)
+            for gate in group:
+                own = np.flatnonzero((delay_ps >= gate.low_ps) & (delay_ps <= gate.high_ps))
+                yield gate, Combinations(*(column[own] for column in found))

@@ -1,4 +1,4 @@
-"""Follows the coincidence peak through the data, forwards or backwards in time.
+"""Follows the coincidence peaks through the data, forwards or backwards in time.
 
 Each step predicts the offset, gathers the candidates near it, and refits the whole window of unsettled
 stretches. A stretch settles once enough data lies beyond it. Steps are planned from what the data has
@@ -10,20 +10,21 @@ import math
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Bools, Floats
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
+from pairlock.sync.tracking.fit_window import FitWindow
+from pairlock.sync.tracking.followed_peak import PeakGate
+from pairlock.sync.tracking.lookout import Lookout
 from pairlock.sync.tracking.matching import MAX_PARTNERS
 from pairlock.sync.tracking.noise_bank import NoiseBank
+from pairlock.sync.tracking.peak_set import PeakPlaces, PeakSet
 from pairlock.sync.tracking.presence import Presence
-from pairlock.sync.tracking.shape import PeakShape
-from pairlock.sync.tracking.shape_learner import ShapeLearner
-from pairlock.sync.tracking.smoother import Smoother
-from pairlock.sync.tracking.stretch import Step, Stretch
-from pairlock.sync.tracking.window import Window
+from pairlock.sync.tracking.settled import SettledStretch, settle
+from pairlock.sync.tracking.step import TrackingStep
+from pairlock.sync.tracking.stretch import Stretch
 
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 1e-3, 2.0
 _MAX_STEP_EVENTS, _MAX_WINDOW_EVENTS = 2_000_000, 12_000_000
@@ -35,7 +36,7 @@ _LOOKAHEAD_AVERAGING_TIMES = 15.0
 _GATE_SIGMAS = 5.0
 _ROUNDING_PS = 3
 _PATIENCE_PS = PS_PER_S // 4
-_LONGEST_DOUBT_S = 10.0
+_LONGEST_DOUBT_S, _LONGEST_DOUBT_PAIRS = 10.0, 30
 
 # In widths of the peak: how far a step may look into the unknown, and where the peak counts as lost.
 _STEP_UNCERTAINTY = 1.5
@@ -45,40 +46,44 @@ _MAX_UNCERTAINTY = 100.0
 _TURNING_INFLATION = 9.0
 
 
-@attrs.frozen(eq=False)
-class Settled:
-    """A stretch whose fit is final."""
-
-    stretch: Stretch
-    path: Smoother
-    residual_ps: Floats
-    coincident: Bools
-    shape: PeakShape
-    window_ps: float
-
-
 class Tracker:
-    next_step: Step
+    next_step: TrackingStep
     stopped: bool
     loss: str | None
     """Why it stopped, if not at the limit that it was given."""
 
-    def __init__(self, lock: Lock, settings: Settings, peak: ShapeLearner) -> None:
+    def __init__(self, lock: Lock, settings: Settings, peaks: PeakSet) -> None:
         """Start forwards from the lock's reference time."""
         self._settings = settings
-        self._period_ps = peak.period_ps
-        self._peak = peak
-        lock = attrs.evolve(lock, offset_ps=lock.offset_ps + peak.moved_ps)
+        self._peaks = peaks
+        self._lookout = Lookout(lock, peaks, two_way=settings.two_way)
         span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, _SHORTEST_STEP_S)
         self._presence = Presence(
             lock.pairs_per_s,
             patience_ps=min(_PATIENCE_PS, settings.lag_ps // 2),
-            longest_doubt_s=max(_LONGEST_DOUBT_S, span_s),
+            longest_doubt_s=max(_LONGEST_DOUBT_S, span_s, _LONGEST_DOUBT_PAIRS / (lock.pairs_per_s + 1e-3)),
         )
         self._latest: Stretch | None = None
         self._begin(
-            NoiseBank.from_fit(_loosened(lock, span_s, self._shape.rms_ps), span_s, self._shape.rms_ps)
+            NoiseBank.from_fit(_loosened(lock, span_s, self._peaks.rms_ps), span_s, self._peaks.rms_ps)
         )
+
+    @property
+    def model(self) -> ClockModel:
+        """The causal estimate of the reference peak's offset, at the far end of the last step."""
+        path, places, reference = self._path, self._peaks.places, self._peaks.reference
+        (xx, xf, xd), second, third = path.covariance
+        return attrs.evolve(
+            path,
+            offset_ps=path.offset_ps + round(places.centre_ps(reference, path.t_ref_ps)),
+            frequency=path.frequency + places.lines[reference].slope / PS_PER_S,
+            covariance=((xx + places.variance_ps2(reference), xf, xd), second, third),
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The lock's, as far as they still hold, and any that have arisen since."""
+        return self._lookout.warnings
 
     @property
     def settled_ps(self) -> int:
@@ -86,17 +91,17 @@ class Tracker:
 
     @property
     def reach_ps(self) -> int:
-        """How far from the true offset a candidate can be of use."""
-        return math.ceil(max(self._peak.reach_ps, (self._settings.window_ps or 0) / 2))
+        """How far from the next step's model a candidate can be of use."""
+        return math.ceil(self._peaks.extent_ps(self._path.t_ref_ps) + (self._settings.window_ps or 0) / 2)
 
     def turn(self, *, to_deliver: bool = False) -> None:
         """Go back the way that we came, with all that was learned."""
-        self._peak.settling = not to_deliver
-        first, second, third = map(tuple, (_TURNING_INFLATION * np.array(self.model.covariance)).tolist())
-        model = attrs.evolve(self.model, covariance=(first, second, third))
+        self._peaks.is_settling = not to_deliver
+        first, second, third = map(tuple, (_TURNING_INFLATION * np.array(self._path.covariance)).tolist())
+        model = attrs.evolve(self._path, covariance=(first, second, third))
         self._begin(self._window.bank.restarted(model, -self._direction))
 
-    def advance(self, a: EventBuffer, b: EventBuffer, limit_ps: int | None = None) -> list[Settled]:
+    def advance(self, a: EventBuffer, b: EventBuffer, limit_ps: int | None = None) -> list[SettledStretch]:
         """Take `next_step`. At `limit_ps`, or if the pairs vanish, settle everything and stop."""
         step = self.next_step
         if limit_ps is not None and self._beyond(step.stop_ps, limit_ps) >= 0:
@@ -104,28 +109,32 @@ class Tracker:
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
             self.loss = self._presence.loss_in(stretch)
-            if not self.loss and self.model.sigma_ps() > self._max_sigma_ps(stretch):
+            if not self.loss and self._path.sigma_ps() > self._max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"
         if not (self.stopped or self.loss):
             self.next_step = self._plan()
-            return self._settle(self._ripe_count())
+        ripe = len(self._window.stretches) if self.stopped or self.loss else self._ripe_count()
+        stepped_ps = None if self.loss else self._look_out(a, b, before_settling=ripe > 0)
+        if stepped_ps is not None:
+            self.loss = "the peaks moved"
+        if not (self.stopped or self.loss):
+            return self._settle(ripe)
         self.stopped = True
+        if stepped_ps is not None:
+            self._cut_back(stepped_ps, a, b)
         # Going back, the buffer may begin just before a clock's step, too soon for any doubt to grow.
-        if self.loss or self._presence.in_doubt or self._direction < 0:
+        elif self.loss or self._presence.in_doubt or self._direction < 0:
             self._cut_back(self._presence.edge_ps(self._window.stretches), a, b)
         return self._settle(len(self._window.stretches))
 
-    @property
-    def _shape(self) -> PeakShape:
-        return self._peak.shape
-
     def _begin(self, bank: NoiseBank) -> None:
         self._direction = bank.direction
-        self._window = Window(bank)
-        self._peak.forget()
+        self._window = FitWindow(bank)
+        self._places: dict[Stretch, PeakPlaces] = {}
+        self._peaks.restart()
         self._presence.restart(bank.t_ps, bank.direction)
-        self.model = self._window.model()
-        """The causal estimate, at the far end of the last step."""
+        self._path = self._window.model()
+        """The course that the peaks share, at the far end of the last step."""
         self.stopped = False
         self.loss = None
         self.next_step = self._plan()
@@ -133,9 +142,9 @@ class Tracker:
     def _beyond(self, time_ps: int, other_ps: int) -> int:
         return self._direction * (time_ps - other_ps)
 
-    def _plan(self) -> Step:
+    def _plan(self) -> TrackingStep:
         """The longest step at whose end the prediction is still about as narrow as the peak."""
-        model, averaging_s = self.model, self._averaging_time_s()
+        model, averaging_s = self._path, self._averaging_time_s()
         seconds = min(
             self._settings.lag_ps / 2 / PS_PER_S,
             _LONGEST_STEP_S,
@@ -147,11 +156,10 @@ class Tracker:
                 min(_MAX_STEP_EVENTS, self._settings.buffer_events / 4)
                 / (latest.events + 1)
                 * latest.seconds,
-                _MAX_STEP_CANDIDATES * latest.seconds / (latest.t_a_ps.size + 1),
+                _MAX_STEP_CANDIDATES * latest.seconds / (latest.candidates + 1),
             )
-        allowed_ps = max(
-            min(_STEP_UNCERTAINTY * self._shape.rms_ps, self._period_ps / 12), 1.5 * model.sigma_ps()
-        )
+        unambiguous_ps = min(self._peaks.period_ps / 12, self._peaks.spacing_ps(model.t_ref_ps) / 8)
+        allowed_ps = max(min(_STEP_UNCERTAINTY * self._peaks.rms_ps, unambiguous_ps), 1.5 * model.sigma_ps())
         while True:
             seconds = max(seconds, _SHORTEST_STEP_S)
             stop_ps = model.t_ref_ps + self._direction * int(seconds * PS_PER_S)
@@ -160,36 +168,60 @@ class Tracker:
                 break
             seconds *= min(0.8, max(math.sqrt(allowed_ps / sigma_ps), 0.25))
         cells = math.ceil(_CELLS_PER_AVERAGING_TIME * seconds / averaging_s)
-        return Step(
+        gates = self._gates(model.t_ref_ps, stop_ps, sigma_ps)
+        return TrackingStep(
             start_ps=model.t_ref_ps,
             stop_ps=stop_ps,
             cells=min(max(cells, _MIN_CELLS), _MAX_CELLS),
             model=model,
-            gate_ps=self.reach_ps + math.ceil(_GATE_SIGMAS * sigma_ps) + _ROUNDING_PS,
+            gates=gates,
+            gate_ps=max(gates[-1].high_ps, 0) + self._lookout.reach_ps,
         )
+
+    def _gates(self, start_ps: int, stop_ps: int, sigma_ps: float) -> list[PeakGate]:
+        margin_ps = _GATE_SIGMAS * sigma_ps + _ROUNDING_PS
+        return self._peaks.gates(start_ps, stop_ps, margin_ps, (self._settings.window_ps or 0) / 2)
 
     def _averaging_time_s(self) -> float:
-        return self._window.bank.averaging_time_s(self._presence.pairs_per_s / self._shape.core_ps**2)
+        return self._window.bank.averaging_time_s(self._presence.pairs_per_s * self._peaks.information)
 
     def _max_sigma_ps(self, stretch: Stretch) -> float:
-        """Past this the gate would fill with accidentals, or reach a pulsed source's next tooth."""
+        """Past this the gate would fill with accidentals, or reach the next peak or tooth."""
         spacing_ps = PS_PER_S / (max(stretch.singles_a_per_s, stretch.singles_b_per_s) + 1)
-        crowded_ps = max(MAX_PARTNERS * spacing_ps / (8 * _GATE_SIGMAS), self._shape.rms_ps)
-        return min(_MAX_UNCERTAINTY * self._shape.rms_ps, crowded_ps, self._period_ps / 8)
-
-    def _take(self, step: Step, a: EventBuffer, b: EventBuffer) -> Stretch:
-        stretch = self._latest = Stretch(
-            step,
-            a,
-            b,
-            usual_per_s=self._presence.pairs_per_s,
-            floor_ratio=self._peak.floor_ratio,
-            period_ps=self._period_ps,
+        crowded_ps = max(MAX_PARTNERS * spacing_ps / (8 * _GATE_SIGMAS), self._peaks.rms_ps)
+        return min(
+            _MAX_UNCERTAINTY * self._peaks.rms_ps,
+            crowded_ps,
+            self._peaks.period_ps / 8,
+            self._peaks.spacing_ps(stretch.step.stop_ps) / 3,
         )
-        self._window.extend(stretch, self._shape)
-        stretch.count(self._window.path, self._shape, self._peak.reach_ps)
-        self.model = self._window.model()
+
+    def _take(self, step: TrackingStep, a: EventBuffer, b: EventBuffer) -> Stretch:
+        peaks, window = self._peaks, self._window
+        stretch = Stretch(step, a, b, usual_per_s=self._presence.pairs_per_s, period_ps=peaks.period_ps)
+        window.extend(stretch, peaks.information**-0.5)
+        for part in stretch.parts.values():
+            part.count(window.path)
+        peaks.learn(stretch)
+        stretch.total()
+        self._latest, self._places[stretch], self._path = stretch, peaks.places, window.model()
         return stretch
+
+    def _look_out(self, a: EventBuffer, b: EventBuffer, *, before_settling: bool) -> int | None:
+        """Take up any new peaks, in all the unsettled data. Returns when a clock stepped, if one did."""
+        window = self._window
+        if self._peaks.is_settling or not window.stretches:
+            return None
+        sighting = self._lookout.look(
+            window, a, b, self._presence.pairs_per_s, before_settling=before_settling
+        )
+        if sighting.new:
+            for stretch in window.stretches:
+                step = stretch.step
+                gates = self._gates(step.start_ps, step.stop_ps, step.model.sigma_ps(step.stop_ps))
+                stretch.add_peaks([gate for gate in gates if gate.peak in sighting.new], a, b, window.path)
+            self.next_step = self._plan()
+        return sighting.stepped_ps
 
     def _cut_back(self, edge_ps: int, a: EventBuffer, b: EventBuffer) -> None:
         """Refit without what lies beyond the last sign of pairs."""
@@ -199,7 +231,7 @@ class Tracker:
         if cut and self._beyond(edge_ps, window.stop_ps) > 0:
             self._take(attrs.evolve(cut.step, stop_ps=edge_ps), a, b)
         elif cut:
-            self.model = window.model()
+            self._path = window.model()
 
     def _ripe_count(self) -> int:
         """How many stretches have enough lit data beyond them, or can wait no longer."""
@@ -216,31 +248,25 @@ class Tracker:
             cells, events = cells - step.cells, events - stretch.events
         return len(stretches)
 
-    def _settle(self, count: int) -> list[Settled]:
+    def _settle(self, count: int) -> list[SettledStretch]:
         if not count:
             return []
-        path, shape, fixed_ps = self._window.path, self._shape, self._settings.window_ps
-        settled, moved_ps = [], 0
+        peaks, path, settled = self._peaks, self._window.path, []
         for stretch, blur_ps2 in self._window.release(count):
-            residual_ps = stretch.residuals_ps(path)
-            coincident = (
-                shape.in_window(residual_ps) if fixed_ps is None else np.abs(residual_ps) <= fixed_ps / 2
-            )
-            settled.append(
-                Settled(stretch, path, residual_ps, coincident, shape, float(fixed_ps or shape.window_ps))
-            )
-            pairs = stretch.pairs_per_s * stretch.seconds
-            self._presence.learn(pairs, stretch.seconds)
-            moved_ps += self._peak.add(
-                residual_ps - moved_ps,
-                pairs=max(pairs, 0.0),
-                accidentals_per_ps=float(stretch.predicted_per_ps.sum()),
-                seconds=stretch.seconds,
-                blur_ps2=blur_ps2,
-            )
-        if moved_ps:
-            self._window.shift(moved_ps)
-            self.model = self._window.model()
+            ends = peaks.two_way_peaks(stretch.step.start_ps) if self._settings.two_way else None
+            places = self._places.pop(stretch)
+            settled.append(settle(stretch, path, places, peaks.reference, ends, self._settings.window_ps))
+            self._presence.learn(stretch.pairs_per_s * stretch.seconds, stretch.seconds)
+            for each in settled[-1].peaks:
+                each.peak.learner.add(
+                    each.residual_ps,
+                    pairs=max(each.part.pairs, 0.0),
+                    accidentals_per_ps=stretch.predicted_per_ps,
+                    seconds=stretch.seconds,
+                    blur_ps2=blur_ps2,
+                )
+        if not peaks.is_settling:
+            peaks.forget_dark()
         return settled
 
 

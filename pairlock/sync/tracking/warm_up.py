@@ -2,20 +2,17 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
+from pairlock.sync.peaks.sample import ClickSample, common_tick_ps, knots_ps
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
-from pairlock.sync.tracking.matching import Events, neighbours
-from pairlock.sync.tracking.shape_learner import ShapeLearner
+from pairlock.sync.tracking.peak_set import PeakSet
 from pairlock.sync.tracking.tracker import Tracker
 
 _SAMPLE_PAIRS = 3000
 _SAMPLE_EVENTS = 2_000_000
-_TICK_SAMPLE_EVENTS = 256
 _PRACTICE_RUNS = 3
 
 
@@ -36,21 +33,21 @@ class WarmUp:
         a_first_ps, b_first_ps = self._a.first_ps, self._b.first_ps
         assert a_first_ps is not None and b_first_ps is not None
         start_ps, stop_ps = self._sample_span_ps()
-        peak = self._first_look(start_ps, stop_ps)
+        peaks = self._first_look(start_ps, stop_ps)
 
         def there_and_back(stop_ps: int, start_ps: int) -> Tracker:
-            tracker = Tracker(self._lock, self._settings, peak)
+            tracker = Tracker(self._lock, self._settings, peaks)
             while not (tracker.stopped or cancelled()):
                 tracker.advance(self._a, self._b, stop_ps)
             tracker.turn()
             while not (tracker.stopped or cancelled()):
-                b_start_ps = tracker.model.b_to_a(b_first_ps) - tracker.reach_ps
+                b_start_ps = tracker.next_step.model.b_to_a(b_first_ps) - tracker.reach_ps
                 tracker.advance(self._a, self._b, max(start_ps, a_first_ps, b_start_ps))
             return tracker
 
         # The parts of a split peak and the fitted path sharpen each other by turns.
         for _ in range(_PRACTICE_RUNS):
-            if peak.shape.shares.size > 1:
+            if any(peak.learner.shape.shares.size > 1 for peak in peaks.peaks):
                 there_and_back(stop_ps, start_ps)
         tracker = there_and_back(self._lock.stop_ps, a_first_ps)
         if not cancelled():
@@ -64,22 +61,19 @@ class WarmUp:
         half_ps = round(half_s * PS_PER_S)
         return max(lock.start_ps, lock.t_ref_ps - half_ps), min(lock.stop_ps, lock.t_ref_ps + half_ps)
 
-    def _first_look(self, start_ps: int, stop_ps: int) -> ShapeLearner:
-        """Learn the peak around the lock's own parabola, which is too stiff to follow chance."""
+    def _first_look(self, start_ps: int, stop_ps: int) -> PeakSet:
+        """Learn the peaks around the lock's own parabola, which is too stiff to follow chance."""
         lock, model = self._lock, ClockModel.from_lock(self._lock)
-        a_ps = Events.between(self._a, start_ps, stop_ps).times_ps
-        b_ps = Events.between(self._b, model.a_to_b(start_ps), model.a_to_b(stop_ps)).times_ps
-        gaps_ps = np.concatenate([np.diff(times_ps[:_TICK_SAMPLE_EVENTS]) for times_ps in (a_ps, b_ps)])
-        tick_ps = int(np.gcd.reduce(gaps_ps)) if gaps_ps.size > 16 else 1
-        peak = ShapeLearner(lock.peak_sigma_ps, tick_ps=max(tick_ps, 1), period_ps=lock.period_ps)
-
-        in_a, in_b = neighbours(a_ps, b_ps, model, round(peak.reach_ps) + 1)
-        seconds = max(stop_ps - start_ps, 1) / PS_PER_S
-        peak.add(
-            (b_ps[in_b] - model.a_to_b(a_ps[in_a])).astype(np.float64),
-            pairs=lock.pairs_per_s * seconds,
-            accidentals_per_ps=a_ps.size * b_ps.size / (seconds * PS_PER_S),
-            seconds=seconds,
-            blur_ps2=0.0,
-        )
-        return peak
+        knots_a_ps = knots_ps(start_ps, max(stop_ps, start_ps + 1))
+        sample = ClickSample(self._a, self._b, knots_a_ps, model.a_to_b(knots_a_ps))
+        peaks, seconds = PeakSet(lock, common_tick_ps(sample.a_ps, sample.b_ps)), sample.length_ps / PS_PER_S
+        for gate in peaks.gates(start_ps, stop_ps, 0.0, 0.0):
+            learner, delay_ps = gate.peak.learner, gate.line.delay_ps
+            learner.add(
+                sample.around(delay_ps, learner.reach_ps).delay_ps - delay_ps,
+                pairs=gate.peak.share * lock.pairs_per_s * seconds,
+                accidentals_per_ps=sample.accidentals_per_ps,
+                seconds=seconds,
+                blur_ps2=0.0,
+            )
+        return peaks

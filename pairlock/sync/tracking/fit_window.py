@@ -6,14 +6,13 @@ import numpy as np
 from pairlock.common.arrays import Floats
 from pairlock.sync.model import ClockModel
 from pairlock.sync.tracking.noise_bank import NoiseBank
-from pairlock.sync.tracking.shape import PeakShape
 from pairlock.sync.tracking.smoother import Smoother
 from pairlock.sync.tracking.stretch import Stretch
 
 _MAX_ROUNDS = 12
 
 
-class Window:
+class FitWindow:
     def __init__(self, bank: NoiseBank) -> None:
         self.stretches: list[Stretch] = []
         self.start_ps = bank.t_ps
@@ -33,11 +32,11 @@ class Window:
         """The causal estimate, at the window's far end."""
         return self.path.belief(self.stop_ps).model()
 
-    def extend(self, stretch: Stretch, shape: PeakShape) -> None:
+    def extend(self, stretch: Stretch, core_ps: float) -> None:
         """Fit one more stretch, and let it speak on how restless the clocks are."""
         self.stretches.append(stretch)
         self._lay_path()
-        self._converge(stretch, shape, float(self.path.variances()[-1]))
+        self._converge(stretch, core_ps, float(self.path.variances()[-1]))
         bank, review = self.bank.updated(stretch.cells)
         has_changed = bank.chosen != self.bank.chosen or review.weight_shares.min() < 0.8
         self._banks.append(bank)
@@ -63,24 +62,15 @@ class Window:
         del self.stretches[:count], self._banks[:count]
         return released
 
-    def shift(self, by_ps: int) -> None:
-        """Move every estimate of the offset."""
-        self._banks = [attrs.evolve(bank, base_ps=bank.base_ps + by_ps) for bank in self._banks]
-        for stretch in self.stretches:
-            stretch.cells = attrs.evolve(stretch.cells, base_ps=stretch.cells.base_ps + by_ps)
-        self._lay_path()
-
-    def _converge(self, stretch: Stretch, shape: PeakShape, blur_ps2: float) -> None:
+    def _converge(self, stretch: Stretch, core_ps: float, blur_ps2: float) -> None:
         """Against a peak blurred by the prediction's error first, then against ever sharper ones."""
         own = slice(-1 - stretch.step.cells, -1)
         for _ in range(_MAX_ROUNDS):
-            profile = shape.profile(blur_ps2)
-            rough = profile is not shape.profile()
-            stretch.measure(self.path, profile, rough=rough)
+            rough = stretch.measure(self.path, blur_ps2)
             moved_ps = self._solve()[own]
             if rough:
                 blur_ps2 = min(blur_ps2 / 4, stretch.cells.mean_over_pairs(self.path.variances()[own]))
-            elif np.abs(moved_ps).max() < shape.core_ps / 3:
+            elif np.abs(moved_ps).max() < core_ps / 3:
                 return
 
     def _lay_path(self) -> None:

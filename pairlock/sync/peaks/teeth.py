@@ -1,0 +1,64 @@
+"""Tells a true peak from a tooth of a slow comb, whose period need not be known."""
+
+import math
+
+import numpy as np
+
+from pairlock.sync.peaks.found import FoundPeak
+from pairlock.sync.peaks.sample import ClickSample
+from pairlock.sync.peaks.significance import WINDOW_SIGMAS, surprise_nats
+from pairlock.sync.search.comb import comb_lags_ps
+
+_SHORTEST_PERIOD_PS = 20_000_000  # A faster comb shows within a zone.
+_TOOTH_NATS = 9.0
+_CLEAR_SIGMAS = 4.0
+
+
+class Teeth:
+    """Coincidences of periodic light lie whole periods apart, and the peak recurs at each such lag."""
+
+    def __init__(self, sample: ClickSample, period_ps: float | None) -> None:
+        self._sample = sample
+        # Lags at which a tooth has been seen are tried first.
+        self._lags_ps = [period_ps] if period_ps else []
+
+    def recurs_by_period(self, delay_ps: float, count: int, accidentals: float, width_ps: float) -> bool:
+        """The quick test, for a window's count: whether it has its like on both sides."""
+        return any(
+            all(self._matches(delay_ps + by_ps, count, accidentals, width_ps) for by_ps in (lag_ps, -lag_ps))
+            for lag_ps in self._lags_ps
+            if lag_ps > 4 * width_ps
+        )
+
+    def is_tooth(self, peak: FoundPeak, others: list[FoundPeak]) -> bool:
+        width_ps = WINDOW_SIGMAS * peak.sigma_ps
+        core = np.abs(peak.delays_ps - peak.delay_ps) <= width_ps / 2
+        count = np.count_nonzero(core) / self._sample.overlap(peak.delay_ps)
+        accidentals = peak.island.zone.accidentals(peak.delay_ps - width_ps / 2, peak.delay_ps + width_ps / 2)
+
+        def recurs(lag_ps: float) -> bool:
+            # Two true peaks may lie a period apart, but the row of them ends.
+            for by_ps in (lag_ps, -lag_ps) if lag_ps > 4 * width_ps else ():
+                delay_ps = peak.delay_ps + by_ps
+                while any(abs(other.delay_ps - delay_ps) < 2 * width_ps for other in others):
+                    delay_ps += by_ps
+                if self._matches(delay_ps, count, accidentals, width_ps):
+                    return True
+            return False
+
+        if any(recurs(lag_ps) for lag_ps in self._lags_ps):
+            return True
+        for gap_ps in comb_lags_ps(peak.t_a_ps[core], _SHORTEST_PERIOD_PS, width_ps):
+            if recurs(lag_ps := gap_ps * self._sample.b_per_a):
+                self._lags_ps.append(lag_ps)
+                return True
+        return False
+
+    def _matches(self, delay_ps: float, count: float, accidentals: float, width_ps: float) -> bool:
+        """Whether a tooth stands there that is about as high as the count."""
+        if (overlap := self._sample.overlap(delay_ps)) < 0.3:
+            return False
+        rival, _ = self._sample.highest_window(delay_ps, 2 * width_ps, width_ps)
+        if surprise_nats(rival, accidentals * overlap) < _TOOTH_NATS:
+            return False
+        return bool(count - rival / overlap < _CLEAR_SIGMAS * math.sqrt(count + rival / overlap**2))

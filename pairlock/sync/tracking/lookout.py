@@ -1,0 +1,168 @@
+"""Goes on looking for peaks while the tracker runs, since they come and go."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pairlock.common.arrays import Floats
+from pairlock.common.units import PS_PER_S
+from pairlock.sync.buffer import EventBuffer
+from pairlock.sync.peaks.census import MAX_PEAKS, TOO_MANY_PEAKS, Census, CensusTaker, reach_ps
+from pairlock.sync.peaks.far import Effort
+from pairlock.sync.peaks.found import FoundPeak
+from pairlock.sync.peaks.sample import ClickSample, knots_ps
+from pairlock.sync.peaks.two_way import two_way_warnings
+from pairlock.sync.search.outcome import Lock
+from pairlock.sync.tracking.fit_window import FitWindow
+from pairlock.sync.tracking.followed_peak import FollowedPeak
+from pairlock.sync.tracking.peak_set import PeakSet
+
+# A glance takes in the surroundings of the known peaks, and a sweep the whole reach.
+_GLANCE_EVERY_S, _GLANCE_EVERY_PAIRS = 1.0, 20
+_GLANCES_PER_SWEEP = 5
+_GLANCE_PAIRS, _SWEEP_PAIRS = 400, 3000
+_GLANCE_EVENTS, _SWEEP_EVENTS = 500_000, 12_000_000
+_FIRST_SWEEP = Effort(share=0.1, least=1e6, most=30e6)
+_SWEEPS = (
+    (64, Effort(share=0.01, least=1e6, most=40e6)),
+    (8, Effort(share=0.05, least=1e6, most=8e6)),
+    (1, Effort(share=0.25, least=0.5e6, most=1.5e6)),
+)
+_SAME_PEAK_SIGMAS = 2.0
+_JUST_DARK_S = 2.0
+
+
+class Sighting(NamedTuple):
+    new: list[FollowedPeak]
+    stepped_ps: int | None = None
+    """When a clock stepped, if all the peaks have moved as one."""
+
+
+class Lookout:
+    def __init__(self, lock: Lock, peaks: PeakSet, *, two_way: bool) -> None:
+        self._peaks, self._two_way, self._period_ps = peaks, two_way, lock.period_ps
+        self.reach_ps = reach_ps(two_way)
+        current = (TOO_MANY_PEAKS, *two_way_warnings(1), *two_way_warnings(3))
+        self._lasting_warnings = [warning for warning in lock.warnings if warning not in current]
+        self._overflows = TOO_MANY_PEAKS in lock.warnings
+        self._looked_ps: int | None = None
+        self._glances = self._sweeps = 0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (
+            *self._lasting_warnings,
+            *[TOO_MANY_PEAKS] * self._overflows,
+            *(two_way_warnings(len(self._peaks.lit)) if self._two_way else ()),
+        )
+
+    def look(
+        self, window: FitWindow, a: EventBuffer, b: EventBuffer, pairs_per_s: float, *, before_settling: bool
+    ) -> Sighting:
+        """Look at the unsettled data if it is time to, or if a peak's pairs may have gone elsewhere."""
+        peaks = self._peaks
+        every_ps = max(_GLANCE_EVERY_S, _GLANCE_EVERY_PAIRS / pairs_per_s) * PS_PER_S
+        is_due = self._looked_ps is None or window.stop_ps - self._looked_ps >= every_ps
+        if not (peaks.has_lost_one or (is_due and before_settling)):
+            return Sighting([])
+        sweeps = peaks.has_lost_one or self._glances % _GLANCES_PER_SWEEP == 0
+        effort = self._next_effort() if sweeps else None
+        self._looked_ps, self._glances, peaks.has_lost_one = window.stop_ps, self._glances + 1, False
+
+        sample = self._sample(window, a, b, pairs_per_s, sweeps)
+        t_ps = (sample.start_ps + sample.stop_ps) // 2
+        known_ps = {peak: peaks.places.centre_ps(peak, t_ps) for peak in peaks.peaks}
+        taker = CensusTaker(
+            sigma_ps=peaks.rms_ps, tick_ps=peaks.tick_ps, reach_ps=self.reach_ps, period_ps=self._period_ps
+        )
+        lit_ps = [known_ps[peak] for peak in sorted(peaks.lit, key=lambda peak: -peak.share)]
+        census = taker.take(sample, lit_ps, effort)
+        for double in census.double_clicks:
+            if not any(warning.startswith(double.headline) for warning in self._lasting_warnings):
+                self._lasting_warnings.append(double.warning)
+        if sweeps:
+            self._overflows = census.overflows or (self._overflows and len(peaks.lit) == MAX_PEAKS)
+        return self._compare(census, sample, known_ps)
+
+    def _next_effort(self) -> Effort:
+        """Deeper sweeps are rarer. But the first goes deep, and so does one for pairs that have gone."""
+        number, self._sweeps = self._sweeps, self._sweeps + 1
+        if not number or self._peaks.has_lost_one:
+            return _FIRST_SWEEP
+        return next(effort for every, effort in _SWEEPS if number % every == 0)
+
+    def _sample(
+        self, window: FitWindow, a: EventBuffer, b: EventBuffer, pairs_per_s: float, sweeps: bool
+    ) -> ClickSample:
+        pairs, events = (_SWEEP_PAIRS, _SWEEP_EVENTS) if sweeps else (_GLANCE_PAIRS, _GLANCE_EVENTS)
+        latest = window.stretches[-1]
+        seconds = min(pairs / pairs_per_s, events * latest.seconds / (latest.events + 1))
+        length_ps = max(round(seconds * PS_PER_S), 4 * self.reach_ps * sweeps, 1)
+        knots_a_ps = knots_ps(max(window.start_ps, window.stop_ps - length_ps), window.stop_ps)
+        base_ps = window.path.prior.base_ps
+        offsets_ps = base_ps + np.rint(window.path.offsets_ps(knots_a_ps, base_ps)).astype(np.int64)
+        return ClickSample(a, b, knots_a_ps, knots_a_ps + offsets_ps)
+
+    def _compare(self, census: Census, sample: ClickSample, known_ps: dict[FollowedPeak, float]) -> Sighting:
+        peaks = self._peaks
+        same = {found: self._known_as(found, known_ps) for found in census.peaks}
+        anchors = [found for found, peak in same.items() if peak and peak.is_lit]
+        strangers = [found for found, peak in same.items() if not peak]
+        if strangers and (stepped_ps := self._stepped_ps(strangers, census, known_ps, sample)) is not None:
+            return Sighting([], stepped_ps)
+        total, new = sum(found.pairs for found in census.peaks), []
+        for found, peak in same.items():
+            # A peak that takes the place of all the others is the old one, after a clock's step.
+            if (peak and peak.is_lit) or not any(
+                each.shines_with(found, sample.length_ps) for each in anchors
+            ):
+                continue
+            share, variance_ps2 = found.pairs / total, 4 * found.error_ps**2
+            if peak:
+                if abs(found.delay_ps - known_ps[peak]) > found.sigma_ps:
+                    peaks.move(peak, found.delay_ps, variance_ps2)
+                    new.append(peak)
+                peak.relight(share)
+            elif peaks.make_room():
+                new.append(peaks.add(found.delay_ps, found.sigma_ps, share, variance_ps2))
+            else:
+                self._overflows = True
+        return Sighting(new)
+
+    def _known_as(self, found: FoundPeak, known_ps: dict[FollowedPeak, float]) -> FollowedPeak | None:
+        peak = min(known_ps, key=lambda peak: abs(known_ps[peak] - found.delay_ps))
+        apart_ps, shape = found.delay_ps - known_ps[peak], peak.learner.shape
+        near_ps = _SAME_PEAK_SIGMAS * (found.sigma_ps + shape.rms_ps)
+        if not peak.is_lit:
+            near_ps += 3 * math.sqrt(self._peaks.places.variance_ps2(peak))
+        return peak if abs(apart_ps) < near_ps or shape.in_window(np.array([apart_ps]))[0] else None
+
+    def _stepped_ps(
+        self,
+        strangers: list[FoundPeak],
+        census: Census,
+        known_ps: dict[FollowedPeak, float],
+        sample: ClickSample,
+    ) -> int | None:
+        """A step by the distance between two peaks leaves one of them lit. The pattern gives it away."""
+        old_ps = np.array([delay_ps for peak, delay_ps in known_ps.items() if peak.dark_s <= _JUST_DARK_S])
+        if old_ps.size < 2 or len(self._peaks.lit) >= old_ps.size:
+            return None
+        first = strangers[0]
+        found_ps, new_ps = (
+            np.array([each.delay_ps for each in group]) for group in (census.peaks, strangers)
+        )
+
+        def are_among(some_ps: Floats, all_ps: Floats) -> bool:
+            return bool((np.abs(some_ps[:, None] - all_ps).min(axis=1) < first.sigma_ps).all())
+
+        shifted = (old_ps + (first.delay_ps - delay_ps) for delay_ps in old_ps)
+        if not any(are_among(new_ps, each) and are_among(each, found_ps) for each in shifted):
+            return None
+        times_ps = np.sort(first.t_a_ps)
+        floor = first.island.accidentals / sample.length_ps
+        # Pairs come at least this fast from the step on, and accidentals alone more slowly before it.
+        pace = floor + first.pairs / sample.length_ps / 2
+        onset = int((np.arange(times_ps.size) - pace * (times_ps - sample.start_ps)).argmin())
+        return max(int(times_ps[onset]) - round(2 / pace), sample.start_ps)
