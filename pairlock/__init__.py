@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pairlock.common.errors import InputError, LinkError, NoLockError, PairlockError
-    from pairlock.offline.arrays import find
+    from pairlock.offline.calls import Tracking, find, track
     from pairlock.offline.range_file import read_range
     from pairlock.sync.delays import DelayLearner
     from pairlock.sync.model import ClockModel
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pairlock.sync.states import State
     from pairlock.sync.synchronizer import Synchronizer
     from pairlock.sync.work import Work
+    from pairlock.timetags.options import ReadOptions
 
 __version__ = "0.2.0"
 
@@ -36,6 +37,7 @@ __all__ = [
     "PairlockError",
     "Pairs",
     "RangeTable",
+    "ReadOptions",
     "Refusal",
     "Searched",
     "Settings",
@@ -44,15 +46,17 @@ __all__ = [
     "StateChanged",
     "Statistics",
     "Synchronizer",
+    "Tracking",
     "TwoWay",
     "Work",
     "find",
     "read_range",
+    "track",
 ]
 
 _HOMES = {
     "common.errors": ("InputError", "LinkError", "NoLockError", "PairlockError"),
-    "offline.arrays": ("find",),
+    "offline.calls": ("Tracking", "find", "track"),
     "offline.range_file": ("read_range",),
     "sync.delays": ("DelayLearner",),
     "sync.model": ("ClockModel",),
@@ -63,6 +67,7 @@ _HOMES = {
     "sync.states": ("State",),
     "sync.synchronizer": ("Synchronizer",),
     "sync.work": ("Work",),
+    "timetags.options": ("ReadOptions",),
 }
 
 

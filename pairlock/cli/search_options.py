@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, get_args
 
 import click
@@ -11,6 +12,7 @@ from pairlock.common.errors import InputError
 from pairlock.common.schema import FieldError
 from pairlock.common.units import format_duration, format_ratio, parse_duration_ps, parse_ratio
 from pairlock.offline.acquire import DEFAULT_TIMEOUT_S
+from pairlock.offline.range_file import with_range_read
 from pairlock.sync.settings import Method, Settings
 
 _Command = Callable[..., Any]
@@ -48,7 +50,7 @@ _FLAGS = [
         type=DURATION,
         metavar="TIME",
         default="0s",
-        help="B's clock less A's, roughly, if they are further apart than --max-offset.",
+        help="How far B's clock is ahead of A's, roughly, such as 30s, if that is beyond --max-offset.",
     ),
     click.option(
         "--max-offset",
@@ -57,7 +59,7 @@ _FLAGS = [
         metavar="TIME",
         default=format_duration(_DEFAULTS.max_offset_ps).replace(" ", ""),
         show_default=True,
-        help="How far the offset may be from that.",
+        help="How far the true offset may be from --offset. A faint link locks sooner within narrow limits.",
     ),
     click.option(
         "--max-frequency",
@@ -65,16 +67,35 @@ _FLAGS = [
         metavar="RATIO",
         default=format_ratio(_DEFAULTS.max_frequency).replace(" ", ""),
         show_default=True,
-        help="How far the clocks' rates may differ.",
+        help="How far the two clocks' rates may differ, such as 20ppm or 2ppb.",
+    ),
+    click.option(
+        "--range",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="A table of the predicted length of B's light path, as for a satellite, with columns such as "
+        "time_s (on A's clock) and range_km. The two limits then bound only what it leaves unexplained.",
+    ),
+    click.option(
+        "--two-way",
+        is_flag=True,
+        help="There is a pair source at each site. Also report the clocks' offset free of the light's travel "
+        "time, and that time.",
     ),
     click.option(
         "--method",
         type=click.Choice(get_args(Method)),
         default=_DEFAULTS.method,
         show_default=True,
-        help="'paper' stops at the single correlation, for comparison.",
+        help="'joint' searches offset and frequency together. 'paper' uses only the method of "
+        "Ho et al. (2009), which needs a brighter link.",
     ),
-    click.option("--threads", type=int, help="For the search. By default one a core, up to four."),
+    click.option(
+        "--threads",
+        type=int,
+        metavar="COUNT",
+        help="Threads for the search. By default one a core, up to four.",
+    ),
     click.option(
         "--timeout",
         "timeout_s",
@@ -99,12 +120,12 @@ def search_options(command: _Command) -> _Command:
 
     @functools.wraps(command)
     def with_settings(**arguments: Any) -> Any:
-        keys = ("offset_ps", "max_offset_ps", "max_frequency", "method", "threads")
+        keys = ("offset_ps", "max_offset_ps", "max_frequency", "method", "threads", "range", "two_way")
         try:
             settings = Settings(**{key: arguments.pop(key) for key in keys})
         except FieldError as error:
             raise usage_error(error) from None
-        return command(settings=settings, **arguments)
+        return command(settings=with_range_read(settings), **arguments)
 
     decorated: _Command = with_settings
     for flag in reversed(_FLAGS):

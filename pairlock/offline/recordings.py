@@ -6,6 +6,7 @@ import attrs
 
 from pairlock.common.errors import InputError
 from pairlock.common.units import format_duration
+from pairlock.offline.arrays import ArrayRecording
 from pairlock.sync.placement import Placement, wraps_apart_ps
 from pairlock.sync.search.outcome import Refusal
 from pairlock.sync.settings import Settings, Side
@@ -22,13 +23,22 @@ class RecordingPair:
     a period, as they would have been had it begun a little earlier.
     """
 
-    def __init__(self, a: Recording, b: Recording, settings: Settings) -> None:
-        if a.has_the_events_of(b):
+    def __init__(
+        self,
+        a: Recording | ArrayRecording,
+        b: Recording | ArrayRecording,
+        settings: Settings,
+        *,
+        offset_flag: bool = True,
+    ) -> None:
+        """`offset_flag` says whether advice is for a command line or for a Python call."""
+        if isinstance(a, Recording) and isinstance(b, Recording) and a.has_the_events_of(b):
             raise InputError(
                 f"{a.name} is both A and B, and would only lock to itself; "
                 "if it holds both sites, select their inputs with --channels-a and --channels-b"
             )
-        self._recordings: dict[Side, Recording] = {"a": a, "b": b}
+        self.recordings: dict[Side, Recording | ArrayRecording] = {"a": a, "b": b}
+        self._offset_flag = offset_flag
         self._read_ahead: dict[Side, Iterator[EventBlock]] = {}
         period_ps = a.wrap_period_ps if a.wrap_period_ps == b.wrap_period_ps else None
         wraps_ps = wraps_apart_ps(a.first_ps, b.first_ps, period_ps, settings.offset_ps)
@@ -48,7 +58,7 @@ class RecordingPair:
 
     def blocks(self, side: Side) -> Iterator[EventBlock]:
         shift_ps = self.shift_ps[side]
-        for block in self._read_ahead.pop(side, self._recordings[side]):
+        for block in self._read_ahead.pop(side, self.recordings[side]):
             if shift_ps:
                 block = attrs.evolve(
                     block,
@@ -58,19 +68,29 @@ class RecordingPair:
                 )
             yield block
 
+    def can_reread(self, side: Side) -> bool:
+        return self.recordings[side].share_read is not None
+
+    def has_detectors(self, side: Side) -> bool:
+        recording = self.recordings[side]
+        return isinstance(recording, Recording) or recording.has_detectors
+
     def advised(self, refusal: Refusal) -> Refusal:
-        """The refusal, with what the recordings' starts suggest."""
-        if self.note or not self._placement.overlap_test:
-            return refusal
-        apart = format_duration(self._placement.starts_offset_ps, 6).replace(" ", "")
-        return attrs.evolve(
-            refusal, reason=f"{refusal.reason} If both recordings began together, try --offset={apart}."
-        )
+        """The refusal, with what was assumed in reading, and what the recordings' starts suggest."""
+        sentences = [refusal.reason]
+        for assumed in dict.fromkeys(text for each in self.recordings.values() for text in each.assumptions):
+            sentences.append(assumed if assumed.endswith((".", "?")) else f"{assumed}.")
+        if self._placement.overlap_test and not self.note:
+            apart_ps = self._placement.starts_offset_ps
+            flag = f"--offset={format_duration(apart_ps, 6).replace(' ', '')}"
+            hint = flag if self._offset_flag else f"offset_ps={apart_ps}"
+            sentences.append(f"If both recordings began together, try {hint}.")
+        return attrs.evolve(refusal, reason=" ".join(sentences))
 
     def _reaches(self, side: Side, t_ps: int) -> bool:
-        recording = self._recordings[side]
+        recording = self.recordings[side]
         t_ps -= self.shift_ps[side]
-        if recording.share_read is not None:
+        if self.can_reread(side):
             return any(block.complete_ps >= t_ps for block in recording)
         held: list[EventBlock] = []
         rest = iter(recording)

@@ -1,140 +1,180 @@
-"""Run the synchronizer through two recordings, into a run folder."""
+"""Run the synchronizer through two recordings, from end to end."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 
 import attrs
-import numpy as np
 
-from pairlock.common.arrays import Ints
+from pairlock.common.units import PS_PER_S
 from pairlock.offline.acquire import timed_out
+from pairlock.offline.delays import CorrectedReplay, DetectedPairs
 from pairlock.offline.recordings import RecordingPair
-from pairlock.runfolder.pairs import PairRecords, pair_records
+from pairlock.runfolder.records import PairRecords, pair_records
 from pairlock.runfolder.writer import RunWriter
-from pairlock.sync.delays import SAMPLE_PAIRS, DelayLearner, Detectors
+from pairlock.sync.model import ClockModel
 from pairlock.sync.replay import replay
-from pairlock.sync.results import Locked, Pairs, Result, Statistics
-from pairlock.sync.search.outcome import Refusal
-from pairlock.sync.settings import SIDES, Side
+from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
+from pairlock.sync.search.outcome import LinkPeak, Refusal
+from pairlock.sync.settings import Settings, Side
+from pairlock.sync.states import State
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.timetags.block import EventBlock
-from pairlock.timetags.delays import CorrectedBlock, correct_delays, recorded_indices
 
-_DELAY_ROUNDS = 3
+DEFAULT_LAG_PS = 20 * PS_PER_S
+MAX_DELAY_PS = 10**9
 
+_LOOK_INTERVAL_PS = 2 * PS_PER_S
+_MAX_WARNINGS = 100
 
-@attrs.frozen(kw_only=True)
-class Tracked:
-    statistics: Statistics
-    refusal: Refusal | None
-    """Set if there never was a lock."""
-    advice: dict[Side, str]
-    """A config line for each side whose detectors' delays still differ."""
+Report = StateChanged | Searched | Locked | ClockRow | Dropped
 
 
-class _Site:
-    """What the synchronizer is not told about one side's events: their detectors, and where they stood."""
+def for_recordings(settings: Settings, window_ps: int | None, lag_ps: int | None) -> Settings:
+    """Nobody waits for a recording's pairs, so by default far more of the later data smooths the clock."""
+    lag_ps = DEFAULT_LAG_PS if lag_ps is None else lag_ps
+    buffer_ps = max(settings.buffer_ps, 3 * lag_ps)
+    return attrs.evolve(settings, window_ps=window_ps, lag_ps=lag_ps, buffer_ps=buffer_ps)
+
+
+class TrackRun:
+    """Iterate over it once. Its attributes then sum the run up."""
 
     def __init__(
-        self, side: Side, delays_ps: Mapping[int, int], settled_index: Callable[[Side], int]
+        self,
+        pair: RecordingPair,
+        *,
+        delays_ps: Mapping[Side, Mapping[int, int]],
+        timeout_s: float,
+        watch: Callable[[Side, Iterable[EventBlock]], Iterable[EventBlock]] = lambda _, blocks: blocks,
     ) -> None:
-        self._side, self._delays_ps, self._settled_index = side, delays_ps, settled_index
-        self._blocks: deque[CorrectedBlock] = deque()
+        """`timeout_s` bounds the search for the first lock. `watch` may look at each side's blocks."""
+        self._pair, self._timeout_s = pair, timeout_s
+        self.delays = CorrectedReplay(
+            lambda side: watch(side, pair.blocks(side)), delays_ps, can_reread=pair.can_reread
+        )
+        self.refusal: Refusal | None = None
+        """Set if there never was a lock."""
+        self.peaks: tuple[LinkPeak, ...] = ()
+        """The latest that were followed."""
+        self.peaks_at_ps = 0
+        self._warnings: dict[str, None] = {}
+        self._deadline_s = time.monotonic() + timeout_s
+        self._has_locked = False
 
-    def corrected(self, blocks: Iterable[EventBlock]) -> Iterator[CorrectedBlock]:
-        for block in correct_delays(blocks, self._delays_ps):
-            while len(self._blocks) > 1 and self._blocks[1].first_index <= self._settled_index(self._side):
-                self._blocks.popleft()
-            self._blocks.append(attrs.evolve(block, times_ps=np.empty(0, np.int64)))
-            yield block
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._warnings, *self.delays.warnings)
 
-    def identify(self, positions: Ints) -> tuple[Ints, Detectors]:
-        """The recorded indices and the detectors of events that the synchronizer has paired."""
-        lowest, highest = int(positions.min()), int(positions.max())
-        blocks = [b for b in self._blocks if lowest - b.detectors.size < b.first_index <= highest]
-        detectors = np.concatenate([block.detectors for block in blocks])
-        displaced = np.concatenate([block.displaced for block in blocks])
-        recorded = np.concatenate([block.recorded for block in blocks])
-        return recorded_indices(positions, displaced, recorded), detectors[positions - blocks[0].first_index]
+    def __iter__(self) -> Iterator[Report | PairRecords]:
+        looked_ps = row_ps = None
+        for result in self.delays.results(self._start, partial(replay, give_up=self._is_late)):
+            if isinstance(result, DetectedPairs):
+                yield _records(result)
+                continue
+            if isinstance(result, Locked):
+                self._has_locked, self.peaks, self.peaks_at_ps = True, result.peaks, result.lock.t_ref_ps
+            elif isinstance(result, ClockRow) and result.state is State.TRACK:
+                row_ps = result.t_a_ps
+                if looked_ps is None or row_ps - looked_ps >= _LOOK_INTERVAL_PS:
+                    self._look(looked_ps := row_ps)
+            yield result
+        if self._has_locked:
+            self._look(row_ps or self.peaks_at_ps)
+            return
+        refusal = self._pair.advised(self.delays.synchronizer.refusal())
+        self.refusal = timed_out(refusal, self._timeout_s) if self._is_late() else refusal
+
+    def _start(self, warm_start: ClockModel | None) -> Synchronizer:
+        self._has_locked |= warm_start is not None
+        return Synchronizer(self._pair.settings, warm_start=warm_start)
+
+    def _is_late(self) -> bool:
+        if time.monotonic() <= self._deadline_s or self._has_locked:
+            return False
+        # The first results are held back while the delays are learned.
+        return self.delays.synchronizer.model is None
+
+    def _look(self, t_a_ps: int) -> None:
+        statistics = self.delays.synchronizer.statistics()
+        if statistics.peaks:
+            self.peaks, self.peaks_at_ps = statistics.peaks, t_a_ps
+        if statistics.state is State.TRACK and len(self._warnings) < _MAX_WARNINGS:
+            self._warnings |= dict.fromkeys(statistics.warnings)
 
 
-def track(
-    pair: RecordingPair,
+def track_into(
     writer: RunWriter,
+    pair: RecordingPair,
     *,
     delays_ps: Mapping[Side, Mapping[int, int]],
     timeout_s: float,
-    observe: Callable[[Result], None] = lambda _: None,
-) -> Tracked:
-    """`timeout_s` bounds the search for the first lock."""
-    synchronizer = Synchronizer(pair.settings)
-    a, b = (_Site(side, delays_ps[side], synchronizer.settled_index) for side in SIDES)
-    sample: list[PairRecords] = []
-    sampled = 0
-    deadline_s, has_locked = time.monotonic() + timeout_s, False
-
-    def is_late() -> bool:
-        return not has_locked and time.monotonic() > deadline_s
-
+    observe: Callable[[Report], None] = lambda _: None,
+) -> TrackRun:
+    run = TrackRun(pair, delays_ps=delays_ps, timeout_s=timeout_s, watch=_SinglesLog(writer).watch)
     writer.note(shift_ps=pair.shift_ps, starts_aligned=pair.note is not None)
+    written_peaks = run.peaks
     try:
-        for result in replay(
-            synchronizer, a.corrected(pair.blocks("a")), b.corrected(pair.blocks("b")), is_late
-        ):
-            has_locked |= isinstance(result, Locked)
-            if isinstance(result, Pairs):
-                writer.write_pairs(records := _records(result, a, b))
-                if sampled < SAMPLE_PAIRS:
-                    sample.append(records[: SAMPLE_PAIRS - sampled].copy())
-                    sampled += sample[-1].size
-            else:
+        for result in run:
+            if isinstance(result, Report):
                 writer.write(result)
-            observe(result)
+                observe(result)
+            else:
+                writer.write_pairs(result)
+            if run.peaks is not written_peaks:
+                writer.write_peaks(run.peaks_at_ps, written_peaks := run.peaks)
     finally:
-        statistics = synchronizer.statistics()
+        statistics = run.delays.synchronizer.statistics()
         writer.set_totals(events_a=statistics.events_a, events_b=statistics.events_b)
-
-    if not has_locked:
-        refusal = pair.advised(synchronizer.refusal())
-        refusal = timed_out(refusal, timeout_s) if is_late() else refusal
-        writer.write(refusal)
-        return Tracked(statistics=statistics, refusal=refusal, advice={})
-    learners = _learn_delays(np.concatenate(sample)) if sample else {}
+    if run.refusal:
+        writer.write(run.refusal)
+        return run
+    writer.write_peaks(run.peaks_at_ps, run.peaks)
     writer.note(
-        delays_ps={side: learner.delays_ps(delays_ps[side]) for side, learner in learners.items()},
         peak_fwhm_ps=statistics.peak_fwhm_ps,
         window_ps=statistics.window_ps,
+        warnings=run.warnings,
+        **run.delays.details(),
     )
-    advice = {
-        side: line
-        for side, learner in learners.items()
-        if learner.significant and (line := learner.config_line(delays_ps[side]))
-    }
-    return Tracked(statistics=statistics, refusal=None, advice=advice)
+    return run
 
 
-def _records(pairs: Pairs, a: _Site, b: _Site) -> PairRecords:
-    (index_a, detector_a), (index_b, detector_b) = a.identify(pairs.index_a), b.identify(pairs.index_b)
-    records = pair_records(
-        index_a=index_a,
-        index_b=index_b,
+class _SinglesLog:
+    """Writes both sides' rates about once in each second of A's data, lock or no lock."""
+
+    def __init__(self, writer: RunWriter) -> None:
+        self._writer = writer
+        self._rates_per_s: dict[Side, float | None] = {"a": None, "b": None}
+        self._marks: dict[Side, tuple[int, int]] = {}
+        """The time and index at which each side's rate was last taken. Clicks read again lie before it."""
+
+    def watch(self, side: Side, blocks: Iterable[EventBlock]) -> Iterator[EventBlock]:
+        for block in blocks:
+            if block.times_ps.size:
+                self._count(side, block)
+            yield block
+
+    def _count(self, side: Side, block: EventBlock) -> None:
+        times_ps = block.times_ps
+        mark_ps, mark_index = self._marks.setdefault(side, (int(times_ps[0]), block.first_index))
+        while times_ps[-1] >= mark_ps + (step_ps := PS_PER_S // (1 if self._rates_per_s[side] else 10)):
+            place = int(times_ps.searchsorted(mark_ps + step_ps))
+            now_ps, index = int(times_ps[place]), block.first_index + place
+            self._rates_per_s[side] = (index - mark_index) * PS_PER_S / (now_ps - mark_ps)
+            self._marks[side] = mark_ps, mark_index = now_ps, index
+            if side == "a":
+                self._writer.write_singles(now_ps / PS_PER_S, *self._rates_per_s.values())
+
+
+def _records(detected: DetectedPairs) -> PairRecords:
+    pairs = detected.pairs
+    return pair_records(
+        index_a=pairs.index_a,
+        index_b=pairs.index_b,
         t_a_ps=pairs.t_a_ps,
         t_b_ps=pairs.t_b_ps,
         residual_ps=pairs.residual_ps,
-        detector_a=detector_a,
-        detector_b=detector_b,
+        peak_ps=pairs.peak_ps,
+        detector_a=detected.detector_a,
+        detector_b=detected.detector_b,
     )
-    return records if index_a is pairs.index_a else records[index_a.argsort(kind="stable")]
-
-
-def _learn_delays(records: PairRecords) -> dict[Side, DelayLearner]:
-    """With both detectors of each pair known, each side can learn with the other's delays taken out."""
-    learners: dict[Side, DelayLearner] = {}
-    explained_ps = np.zeros(records.size)
-    for side in SIDES * _DELAY_ROUNDS:
-        detectors = records[f"detector_{side}"]
-        learners[side] = learner = DelayLearner(side)
-        learner.add(detectors, records["residual_ps"] - explained_ps)
-        explained_ps = learner.explained_ps(detectors)
-    return learners

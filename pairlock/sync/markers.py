@@ -81,7 +81,7 @@ class Markers:
                 if not is_known(rough) and (match := _follow(a_ps, b_ps, rough, region.max_frequency)):
                     found += [] if is_known(match) else [match]
         best = max((match.pulses for match in found), default=0)
-        found = [match for match in found if match.pulses >= min(best, 2)]
+        found = [match for match in found if match.pulses >= max(min(best, 2), best / 3)]
         return sorted(found, key=lambda match: abs(match.offset_ps - region.offset_ps))[:most]
 
     def refit(

@@ -1,6 +1,6 @@
 """What a user may tell the synchronizer: physical limits, never tuning."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
@@ -29,6 +29,11 @@ def _whole(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
         raise FieldError(field.name, f"must be an integer, not {value!r}")
 
 
+def _number(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise FieldError(field.name, f"must be a number such as 20e-6, not {value!r}")
+
+
 def _path_or_table(value: Any) -> Path | RangeTable | None:
     if value is None or isinstance(value, RangeTable):
         return value
@@ -43,9 +48,9 @@ class Settings:
     offset_ps: int = attrs.field(default=0, validator=[_whole, within(-MAX_TIME_PS, MAX_TIME_PS)])
     """Where to centre the search: B's reading less A's, roughly, when the data starts."""
     max_offset_ps: int = attrs.field(default=PS_PER_S // 2, validator=[_whole, within(0, PS_PER_UNIT["h"])])
-    max_frequency: Ratio = attrs.field(default=250e-6, validator=within(0, 0.01))
+    max_frequency: Ratio = attrs.field(default=250e-6, validator=[_number, within(0, 0.01)])
     method: Method = "joint"
-    """"paper" stops the ladder at its first rung, the single correlation."""
+    """With "paper", only the single correlation is tried."""
     threads: int | None = attrs.field(default=None, validator=[_whole, within(1, 1024)])
     """Threads for a search. By default one a core, up to four."""
     window_ps: int | None = attrs.field(default=None, validator=[_whole, within(1, 10 * PS_PER_UNIT["us"])])

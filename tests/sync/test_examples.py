@@ -26,6 +26,12 @@ def test_find_on_arrays(tmp_path):
     assert 400 < int(re.search(r"(\d+) ps RMS", output)[1]) < 500
 
 
+def test_track_on_arrays(tmp_path):
+    output = run("track_on_arrays.py", tmp_path)
+    assert "42.00 ppm" in output and 9600 < pair_counts(output)[0] < 10_400
+    assert float(re.search(r"([\d.]+)% of", output)[1]) < 0.5
+
+
 def test_plain_loop_saves_a_model_and_starts_from_it(tmp_path):
     cold, warm = run("plain_loop.py", tmp_path), run("plain_loop.py", tmp_path)
     assert cold.startswith("cold start") and warm.startswith("warm start")
