@@ -1,6 +1,6 @@
 """Lock on two recordings, and say what the user should know about them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import attrs
 
@@ -32,4 +32,10 @@ def find_lock(
     if not outcome.locked:
         return pair.advised(outcome)
     warnings += [warning for each in double_clicks.values() for warning in each.finish()]
-    return attrs.evolve(outcome, warnings=(*outcome.warnings, *warnings))
+    return attrs.evolve(outcome, warnings=merge_warnings(outcome.warnings, warnings))
+
+
+def merge_warnings(from_times: Iterable[str], from_detectors: Sequence[str]) -> tuple[str, ...]:
+    """The times alone show that some input clicks twice. That goes unsaid if the detectors show which."""
+    superseded = tuple(f"An input of {warning[0]} clicks twice" for warning in from_detectors)
+    return (*(warning for warning in from_times if not warning.startswith(superseded)), *from_detectors)

@@ -9,6 +9,7 @@ import attrs
 from pairlock.common.units import PS_PER_S
 from pairlock.offline.acquire import timed_out
 from pairlock.offline.delays import CorrectedReplay, DetectedPairs
+from pairlock.offline.find import merge_warnings
 from pairlock.offline.recordings import RecordingPair
 from pairlock.runfolder.records import PairRecords, pair_records
 from pairlock.runfolder.writer import RunWriter
@@ -64,7 +65,7 @@ class TrackRun:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._warnings, *self.delays.warnings)
+        return merge_warnings(self._warnings, self.delays.warnings)
 
     def __iter__(self) -> Iterator[Report | PairRecords]:
         looked_ps = row_ps = None

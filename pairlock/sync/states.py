@@ -1,4 +1,4 @@
-"""The synchronizer's states, and the only moves between them."""
+"""The synchronizer's states, and the only moves between them. Each state's code is in `machine/`."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -26,14 +26,4 @@ TRANSITIONS: Mapping[State, Mapping[State, str]] = {
     State.TRACK: {State.HOLDOVER: "the pairs vanish"},
     State.HOLDOVER: {State.FREQUENCY: "a peak stands out"},
 }
-"""From each state, the states that may follow and when. The way towards a lock is listed first."""
-
-
-def route(start: State, goal: State) -> list[State]:
-    """The states entered on the way to `goal`, for a search that does several stages at one stroke."""
-    routes: list[list[State]] = [[start]]
-    for states in routes:
-        if states[-1] is goal:
-            return states[1:]
-        routes += [[*states, following] for following in TRANSITIONS[states[-1]] if following not in states]
-    raise AssertionError(f"no way from {start} to {goal}")
+"""From each state, the states that may follow and when."""

@@ -224,7 +224,7 @@ class Synchronizer:
         delivery = link.delivery
         peak = delivery.histogram()
         singles_a, singles_b = delivery.singles_a_per_s, delivery.singles_b_per_s
-        pairs_per_s, fwhm_ps = delivery.pairs_per_s, delivery.fwhm_ps
+        pairs_per_s, fwhm_ps, peaks = delivery.pairs_per_s, delivery.fwhm_ps, delivery.peaks()
         if peak is None:
             singles_a, singles_b = (
                 buffer.rate_per_s((buffer.complete_ps or 0) - PS_PER_S, buffer.complete_ps or 0)
@@ -250,7 +250,7 @@ class Synchronizer:
             window_ps=delivery.window_ps or None,
             peak=peak,
             rung=link.latest_pass,
-            peaks=link.lock.peaks if link.lock else (),
+            peaks=(peaks or link.lock.peaks) if link.lock else (),
             warnings=self._phase.warnings,
         )
 

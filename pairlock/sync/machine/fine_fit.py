@@ -7,6 +7,7 @@ from pairlock.common.units import format_duration, format_ratio
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.machine.phase import Advance, Job, Move, Phase
 from pairlock.sync.model import ClockModel
+from pairlock.sync.peaks.survey import survey
 from pairlock.sync.results import Locked
 from pairlock.sync.search.candidate import Rejected
 from pairlock.sync.search.fine_fit import fine_fit
@@ -19,7 +20,10 @@ class FineFitPhase(Phase):
         return Job(partial(self._fit, self.link.a.snapshot(), self.link.b.snapshot()), self._conclude)
 
     def _fit(self, a: EventBuffer, b: EventBuffer, cancelled: Callable[[], bool]) -> Lock | Rejected:
-        lock = fine_fit(self.candidate, cancelled)
+        link, lock = self.link, fine_fit(self.candidate, cancelled)
+        if isinstance(lock, Rejected):
+            return lock
+        lock = survey(lock, a, b, two_way=link.settings.two_way, previous=link.model, cancelled=cancelled)
         return Rejected("the search was cancelled") if cancelled() else lock
 
     def _conclude(self, lock: Lock | Rejected) -> Move:

@@ -19,7 +19,7 @@ class TrackPhase(Phase):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._lock.warnings
+        return self._tracker.warnings if self._tracker else self._lock.warnings
 
     def advance(self) -> Advance:
         link, tracker = self.link, self._tracker
@@ -64,7 +64,7 @@ class TrackPhase(Phase):
         """How far this side must be complete for the next step."""
         step, last_ps = tracker.next_step, self._last_ps(tracker)
         stop_ps = step.stop_ps if last_ps is None else min(step.stop_ps, last_ps)
-        return stop_ps if side == "a" else step.model.a_to_b(stop_ps) + step.gate_ps
+        return stop_ps if side == "a" else step.needed_b_ps(stop_ps)
 
     def _can_step(self, tracker: Tracker) -> bool:
         link = self.link
