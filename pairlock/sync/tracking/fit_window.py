@@ -9,7 +9,8 @@ from pairlock.sync.tracking.noise_bank import NoiseBank
 from pairlock.sync.tracking.smoother import Smoother
 from pairlock.sync.tracking.stretch import Stretch
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 14
+_SAMPLED_CELLS = 12
 
 
 class FitWindow:
@@ -36,7 +37,7 @@ class FitWindow:
         """Fit one more stretch, and let it speak on how restless the clocks are."""
         self.stretches.append(stretch)
         self._lay_path()
-        self._converge(stretch, core_ps, float(self.path.variances()[-1]))
+        self._converge(stretch, core_ps)
         bank, review = self.bank.updated(stretch.cells)
         has_changed = bank.chosen != self.bank.chosen or review.weight_shares.min() < 0.8
         self._banks.append(bank)
@@ -54,22 +55,26 @@ class FitWindow:
 
     def release(self, count: int) -> list[tuple[Stretch, float]]:
         """Take out the oldest stretches, each with the variance of `path` along it."""
-        variances, released = self.path.variances()[1:], []
+        first, released = 1, []
         for stretch in self.stretches[:count]:
-            released.append((stretch, stretch.cells.mean_over_pairs(variances[: stretch.step.cells])))
-            variances = variances[stretch.step.cells :]
+            some = slice(0, stretch.step.cells, -(-stretch.step.cells // _SAMPLED_CELLS))
+            variances = self.path.variances(slice(first, first + some.stop, some.step))
+            released.append(
+                (stretch, float(np.average(variances, weights=stretch.cells.weights[some] + 1e-30)))
+            )
+            first += stretch.step.cells
             self.start_ps = stretch.step.stop_ps
         del self.stretches[:count], self._banks[:count]
         return released
 
-    def _converge(self, stretch: Stretch, core_ps: float, blur_ps2: float) -> None:
+    def _converge(self, stretch: Stretch, core_ps: float) -> None:
         """Against a peak blurred by the prediction's error first, then against ever sharper ones."""
-        own = slice(-1 - stretch.step.cells, -1)
+        own, blur_ps2 = slice(-1 - stretch.step.cells, -1), stretch.step.sigma_ps**2
         for _ in range(_MAX_ROUNDS):
             rough = stretch.measure(self.path, blur_ps2)
             moved_ps = self._solve()[own]
             if rough:
-                blur_ps2 = min(blur_ps2 / 4, stretch.cells.mean_over_pairs(self.path.variances()[own]))
+                blur_ps2 = min(blur_ps2 / 4, stretch.step.cells / (stretch.cells.weights.sum() + 1e-200))
             elif np.abs(moved_ps).max() < core_ps / 3:
                 return
 

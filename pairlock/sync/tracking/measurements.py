@@ -21,7 +21,3 @@ class CellOffsets:
 
     def rows(self) -> Iterator[tuple[float, float, float]]:
         return zip(self.offsets_ps.tolist(), self.weights.tolist(), self.evidence_nats.tolist(), strict=True)
-
-    def mean_over_pairs(self, by_cell: Floats) -> float:
-        weights = self.weights + 1e-30
-        return float(weights @ by_cell / weights.sum())

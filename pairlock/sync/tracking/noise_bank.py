@@ -21,6 +21,9 @@ _GUESSES = np.array(
     [
         *itertools.product([0.0], _FREQUENCY_WALKS, _DRIFT_WALKS),
         *itertools.product(_OFFSET_WALKS, _FREQUENCY_WALKS[:16:3], _DRIFT_WALKS[:1]),
+        # Clocks that are rough or shaken, in which nothing slower shows.
+        *itertools.product([3e5, 3e6, 3e7, 1e8], _FREQUENCY_WALKS[12:16:3], _DRIFT_WALKS[:1]),
+        *itertools.product([0.0], [4.6e12, 2.2e13, 1e14], _DRIFT_WALKS[:1]),
     ]
 ).T
 

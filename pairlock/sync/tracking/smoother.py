@@ -48,32 +48,36 @@ class Smoother:
         upper = self._spread_rows.T @ self._basis
         self._kernel = np.where(self._nodes_s[:, None] <= self._nodes_s, upper, upper.T)
         self._expected_ps = prior.mean @ self._basis
-        self._whitener: Floats = np.zeros_like(self._kernel)
+        self._system, self._roots, self._weighed_basis = self._kernel, self._nodes_s, self._basis.T
         self._parabola_change: Floats = np.zeros(3)
         self._parabola_covariance: NDArray[np.floating] = prior.covariance
         self._pull = self._walk_ps = self._departure_ps = np.zeros(nodes_ps.size)
 
     def solve(self, offsets_ps: Floats, weights: Floats) -> Floats:
         """Fit offsets from the prior's base, given inverse variances. Returns how far each node moved."""
-        roots = np.sqrt(weights)
-        system = roots[:, None] * roots * self._kernel
-        system.flat[:: weights.size + 1] += 1
-        self._whitener = np.linalg.inv(np.linalg.cholesky(system)) * roots
-        basis, surprises = self._whitener @ self._basis.T, self._whitener @ (offsets_ps - self._expected_ps)
+        self._roots = roots = np.sqrt(weights)
+        self._system = roots[:, None] * self._kernel
+        self._system *= roots
+        self._system.flat[:: weights.size + 1] += 1
+        weighed = self._weighed(np.concatenate([self._basis, [offsets_ps - self._expected_ps]]).T)
+        self._weighed_basis, surprises = weighed[:, :3], weighed[:, 3]
         before = self.prior.covariance
-        self._parabola_covariance = np.linalg.solve(_IDENTITY + before @ (basis.T @ basis), before)
-        self._parabola_change = self._parabola_covariance @ (surprises @ basis)
-        self._pull = (surprises - basis @ self._parabola_change) @ self._whitener
+        self._parabola_covariance = np.linalg.solve(
+            _IDENTITY + before @ (self._basis @ self._weighed_basis), before
+        )
+        self._parabola_change = self._parabola_covariance @ (self._basis @ surprises)
+        self._pull = surprises - self._weighed_basis @ self._parabola_change
         previous_ps, self._walk_ps = self._departure_ps, self._kernel @ self._pull
         self._departure_ps = self._parabola_change @ self._basis + self._walk_ps
         return self._departure_ps - previous_ps
 
-    def variances(self) -> Floats:
-        """Of the offset at each node."""
-        seen = self._kernel @ self._whitener.T
-        unseen = self._basis.T - seen @ (self._whitener @ self._basis.T)
+    def variances(self, nodes: slice) -> Floats:
+        """Of the offset at these nodes."""
+        with_nodes = self._kernel[nodes]
+        unseen = self._basis.T[nodes] - with_nodes @ self._weighed_basis
         of_parabola = (unseen @ self._parabola_covariance * unseen).sum(axis=1)
-        variances: Floats = np.abs(self._kernel.diagonal() - (seen * seen).sum(axis=1) + of_parabola)
+        seen = (with_nodes * self._weighed(with_nodes.T).T).sum(axis=1)
+        variances: Floats = np.abs(self._kernel.diagonal()[nodes] - seen + of_parabola)
         return variances
 
     def offsets_ps(self, times_ps: Ints, base_ps: int) -> Floats:
@@ -93,16 +97,21 @@ class Smoother:
             seconds[:, None, None] <= self._nodes_s, spreads @ self._basis, transitions @ self._spread_rows
         )
         means = transitions @ (self.prior.mean + self._parabola_change) + with_nodes @ self._pull
-        seen = with_nodes @ self._whitener.T
-        unseen = transitions - seen @ (self._whitener @ self._basis.T)
+        weighed = self._weighed(with_nodes.reshape(-1, self._nodes_s.size).T).T.reshape(with_nodes.shape)
+        unseen = transitions - with_nodes @ self._weighed_basis
         of_parabola = unseen @ self._parabola_covariance @ unseen.mT
-        return means, np.asarray(spreads @ transitions.mT - seen @ seen.mT + of_parabola, np.float64)
+        return means, np.asarray(spreads @ transitions.mT - with_nodes @ weighed.mT + of_parabola, np.float64)
 
     def belief(self, t_ps: int) -> Belief:
         means, covariances = self.states(np.array([t_ps]))
         return Belief(
             t_ps, self.prior.direction, self.prior.base_ps, means[0], covariances[0], self.prior.noise
         )
+
+    def _weighed(self, columns: Floats) -> Floats:
+        """The columns, divided by the covariance that the walks and the errors give the measurements."""
+        roots = self._roots[:, None]
+        return np.asarray(roots * np.linalg.solve(self._system, roots * columns), np.float64)
 
     def _seconds(self, times_ps: Ints) -> Floats:
         return np.multiply(times_ps - self.prior.t_ps, self.prior.direction / PS_PER_S, dtype=np.float64)

@@ -20,6 +20,8 @@ class TrackingStep:
     cells: int
     model: ClockModel
     """The predicted path."""
+    sigma_ps: float
+    """Its error at the far end."""
     gates: list[PeakGate]
     """By rising delay."""
     gate_ps: int

@@ -31,6 +31,10 @@ _MAX_STEP_EVENTS, _MAX_WINDOW_EVENTS = 2_000_000, 12_000_000
 _MAX_STEP_CANDIDATES = 500_000
 _MIN_CELLS, _MAX_CELLS, _MAX_WINDOW_CELLS = 4, 24, 200
 _CELLS_PER_AVERAGING_TIME = 1.5
+# Shorter cells than this cost more than they gain, up to so many averaging times.
+_BRISK_CELL_S, _COARSEST_CELL = 1.25e-3, 2.5
+_WORTHWHILE_STEP_S, _MAX_BOLD_CELLS = 0.08, 56
+_BOLD_CELL_PAIRS, _BOLD_ACCIDENTALS = 3.0, 0.25
 # Smoothing needs a few of these. The rest is for learning the noise, which takes longer.
 _LOOKAHEAD_AVERAGING_TIMES = 15.0
 _GATE_SIGMAS = 5.0
@@ -145,35 +149,45 @@ class Tracker:
     def _plan(self) -> TrackingStep:
         """The longest step at whose end the prediction is still about as narrow as the peak."""
         model, averaging_s = self._path, self._averaging_time_s()
+        cell_s = max(
+            averaging_s / _CELLS_PER_AVERAGING_TIME, min(_BRISK_CELL_S, _COARSEST_CELL * averaging_s)
+        )
         seconds = min(
             self._settings.lag_ps / 2 / PS_PER_S,
             _LONGEST_STEP_S,
-            _MAX_CELLS / _CELLS_PER_AVERAGING_TIME * averaging_s,
+            max(_MAX_CELLS * cell_s, min(_WORTHWHILE_STEP_S, _MAX_BOLD_CELLS * cell_s)),
         )
-        if latest := self._latest:
-            seconds = min(
-                seconds,
-                min(_MAX_STEP_EVENTS, self._settings.buffer_events / 4)
-                / (latest.events + 1)
-                * latest.seconds,
-                _MAX_STEP_CANDIDATES * latest.seconds / (latest.candidates + 1),
-            )
         unambiguous_ps = min(self._peaks.period_ps / 12, self._peaks.spacing_ps(model.t_ref_ps) / 8)
-        allowed_ps = max(min(_STEP_UNCERTAINTY * self._peaks.rms_ps, unambiguous_ps), 1.5 * model.sigma_ps())
+        narrow_ps = bold_ps = _STEP_UNCERTAINTY * self._peaks.rms_ps
+        if latest := self._latest:
+            most_events = min(_MAX_STEP_EVENTS, self._settings.buffer_events / 4)
+            turns = min(most_events / (latest.events + 1), _MAX_STEP_CANDIDATES / (latest.candidates + 1))
+            seconds = min(seconds, turns * latest.seconds)
+            # A restless clock would make steps tiny, and each costs the same. Where the pairs are plenty and
+            # outnumber the accidentals of a far wider gate, the fit finds them from further off.
+            pairs = min(latest.pairs_per_s, self._presence.pairs_per_s) * latest.seconds
+            if pairs * cell_s / latest.seconds >= _BOLD_CELL_PAIRS:
+                gate_sigmas = len(self._peaks.peaks) * 2 * _GATE_SIGMAS
+                uncrowded_ps = _BOLD_ACCIDENTALS * pairs / (gate_sigmas * latest.predicted_per_ps)
+                bold_ps = max(narrow_ps, min(uncrowded_ps, self._max_sigma_ps(latest)))
+        least_ps = 1.5 * model.sigma_ps()
         while True:
             seconds = max(seconds, _SHORTEST_STEP_S)
             stop_ps = model.t_ref_ps + self._direction * int(seconds * PS_PER_S)
             sigma_ps = model.sigma_ps(stop_ps)
+            is_bold = seconds <= _WORTHWHILE_STEP_S
+            allowed_ps = max(min(bold_ps if is_bold else narrow_ps, unambiguous_ps), least_ps)
             if sigma_ps <= allowed_ps or seconds == _SHORTEST_STEP_S:
                 break
-            seconds *= min(0.8, max(math.sqrt(allowed_ps / sigma_ps), 0.25))
-        cells = math.ceil(_CELLS_PER_AVERAGING_TIME * seconds / averaging_s)
+            shorter_s = seconds * min(0.8, max(math.sqrt(allowed_ps / sigma_ps), 0.25))
+            seconds = shorter_s if is_bold else max(shorter_s, _WORTHWHILE_STEP_S)
         gates = self._gates(model.t_ref_ps, stop_ps, sigma_ps)
         return TrackingStep(
             start_ps=model.t_ref_ps,
             stop_ps=stop_ps,
-            cells=min(max(cells, _MIN_CELLS), _MAX_CELLS),
+            cells=min(max(math.ceil(seconds / cell_s), _MIN_CELLS), _MAX_BOLD_CELLS),
             model=model,
+            sigma_ps=sigma_ps,
             gates=gates,
             gate_ps=max(gates[-1].high_ps, 0) + self._lookout.reach_ps,
         )
@@ -218,7 +232,7 @@ class Tracker:
         if sighting.new:
             for stretch in window.stretches:
                 step = stretch.step
-                gates = self._gates(step.start_ps, step.stop_ps, step.model.sigma_ps(step.stop_ps))
+                gates = self._gates(step.start_ps, step.stop_ps, step.sigma_ps)
                 stretch.add_peaks([gate for gate in gates if gate.peak in sighting.new], a, b, window.path)
             self.next_step = self._plan()
         return sighting.stepped_ps
