@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import subprocess
 from pathlib import Path
 
 import click
@@ -47,13 +48,21 @@ def command(folder: Path, alice: Path | None, bob: Path | None, port: int) -> No
     if (alice is None) != (bob is None):
         other = "alice" if alice is None else "bob"
         click.echo(f"warning: {other}.toml has simulated light; give it a real source too", err=True)
-    alice_config, bob_config = (shlex.quote(str(path)) for path in configs)
+    if os.name != "posix":
+        click.echo(
+            f"warning: {KEY_FILE} is only as private as {folder}; keep other users out of that", err=True
+        )
+    alice_config, bob_config = map(_for_the_shell, configs)
     click.echo(
         f"Wrote alice.toml, bob.toml and {KEY_FILE} in {folder}. Run each line in a terminal of its own:\n\n"
         f"  pairlock run {bob_config}\n"
         f"  pairlock run {alice_config}\n"
         f"  pairlock status {bob_config} --watch"
     )
+
+
+def _for_the_shell(path: Path) -> str:
+    return shlex.quote(str(path)) if os.name == "posix" else subprocess.list2cmdline([path])
 
 
 def _as_written(source: Path, folder: Path) -> Path:

@@ -1,20 +1,26 @@
-"""Checks that a config file can run on its own, without starting anything or writing anything."""
+"""Checks that a config file can run on its own. Nothing is written."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import trio
+
 from pairlock.common.documents import Document, describe_missing, read_toml
-from pairlock.common.errors import InputError
+from pairlock.common.errors import InputError, LinkError, PairlockError
 from pairlock.common.schema import Keys
 from pairlock.crypto.keys import exposure_warning, read_key
-from pairlock.node.config import NodeConfig, config_from
+from pairlock.node.config import Address, NodeConfig, config_from
+from pairlock.node.monitoring.status_socket import ask_status
+from pairlock.offline.range_file import with_range_read
 from pairlock.runfolder.writer import check_resumable
+from pairlock.timetags.live.trial import try_command
+from pairlock.transport import tcp
 
 
 def preflight(path: Path) -> tuple[NodeConfig, list[str]]:
-    """The config, and warnings about it. The first fault is raised, with its place in the file."""
+    """The config, and warnings. Starts nothing. The first fault is raised, with its place in the file."""
     document = read_toml(path)
     config = config_from(document)
     _check_source(document, config)
@@ -24,15 +30,56 @@ def preflight(path: Path) -> tuple[NodeConfig, list[str]]:
         raise document.error(("link", "key"), "is missing; `pairlock init` writes a key file")
     with _placed(document, ("link", "key")):
         _require(config.link.key)
-        read_key(config.link.key)
+        key = read_key(config.link.key)
+    with _placed(document, ("sync", "range")):
+        with_range_read(config.sync)
     if config.output.folder:
         with _placed(document, ("output", "folder")):
             check_resumable(config.output.folder, config.side)
             _require_writable(config.output.folder)
     if config.monitor.prometheus and config.monitor.prometheus == config.link.listen:
         raise document.error(("monitor", "prometheus"), "needs another port than link.listen")
-    warning = exposure_warning(config.link.key)
-    return config, [warning] if warning else []
+    warnings = [key.weakness and f"{config.link.key}: {key.weakness}", exposure_warning(config.link.key)]
+    return config, [warning for warning in warnings if warning]
+
+
+def try_out(path: Path, config: NodeConfig) -> list[str]:
+    """What only a trial shows: whether the source's command works, and whether the ports can be opened.
+
+    Returns warnings. A tagger and ports that a running node is using are left alone.
+    """
+    try:
+        running = ask_status(config.output.folder) if config.output.folder else None
+    except PairlockError:
+        running = None
+    warnings = [] if running else _port_warnings(config)
+    is_in_use = running and not any(
+        (trouble.kind, trouble.side) == ("no-tagger", config.side) for trouble in running.troubles
+    )
+    if (spec := config.source.spec) and spec.command and not is_in_use:
+        with _placed(read_toml(path), ("source", "command")):
+            warnings += try_command(spec)
+    return warnings
+
+
+def _port_warnings(config: NodeConfig) -> list[str]:
+    """No more than warnings, since the config may be meant for another host."""
+
+    async def bind(address: Address) -> None:
+        async with tcp.listen(address.host, address.port):
+            pass
+
+    warnings = []
+    for key, address in (
+        ("link.listen", config.link.listen),
+        ("monitor.prometheus", config.monitor.prometheus),
+    ):
+        try:
+            if address:
+                trio.run(bind, address)
+        except LinkError as error:
+            warnings.append(f"{key} will not work on this host as it is now: {error}")
+    return warnings
 
 
 def _check_source(document: Document, config: NodeConfig) -> None:

@@ -27,7 +27,7 @@ def config_text(side: Side, source: Path | None, port: int) -> str:
         address = (
             f'# On two hosts, listen on this host\'s address, or on 0.0.0.0.\nlisten = "127.0.0.1:{port}"'
         )
-    path = f"path = {_quoted(str(source))}" if source else '# path = "recording.a1"'
+    path = f"path = {_quoted(source.as_posix())}" if source else '# path = "recording.a1"'
     return f"""\
 # {name.title()}'s node. Try it with `pairlock check {name}.toml`, then `pairlock run {name}.toml`.
 # Paths are relative to this file. Every key is described in docs/configuration.md.
@@ -39,8 +39,10 @@ side = "{side}"
 {path}
 # command = ["readevents7", "-a1", "-X"]
 # tcp = "127.0.0.1:5555"
-# channels = [1, 2, 3, 4]
-# Subtracted from each detector's times. A running node prints the line that it has learned.
+# channels = [1, 2, 3]
+# An input with a pulse each second, from GPS or the like. With one at each site, the search is narrow.
+# pps_channel = 4
+# Subtracted from each detector's times. With "auto" instead, the node learns and applies them.
 # delays = {{1 = "0ps", 2 = "1.8ns"}}
 {"" if source else chr(10) + _SIMULATION}
 [link]
@@ -54,6 +56,8 @@ shipper = "a"
 # Physical limits. There is nothing to tune.
 # max_offset = "500ms"
 # max_frequency = "250ppm"
+# For a pair source at each site. It counts on the node that computes.
+# two_way = true
 
 [output]
 # folder = "{name}"
