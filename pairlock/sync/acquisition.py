@@ -16,6 +16,7 @@ from pairlock.sync.search.planner import Attempt, Planner
 from pairlock.sync.settings import SIDES, Settings, Side
 
 _RATE_SAMPLE_PS = PS_PER_S // 20
+_LEAP_PS = 2 * PS_PER_S
 
 _MODEL_WEIGHT, _ROUGH_WEIGHT, _LATE_WEIGHT, _MARKER_WEIGHT = 4.0, 1.0, 0.15, 4.0
 
@@ -90,6 +91,7 @@ class Acquisition:
     def next_attempt(self) -> tuple[Planner, Attempt] | None:
         if not self._arrange():
             return None
+        self._note_progress()
         for search in sorted(self._searches, key=lambda search: max(search.turn_s, self._turn_s)):
             if attempt := search.planner.next_attempt(self._a, self._b):
                 self._turn_s = max(search.turn_s, self._turn_s)
@@ -103,6 +105,13 @@ class Acquisition:
         if self._current:
             return self._current.accepts(lock)
         return (self._a.first_ps or 0) <= lock.start_ps
+
+    def passed_over_ps(self) -> int | None:
+        """Where the held data begins that a live search has leapt over. None if there is none."""
+        first_ps = self._a.first_ps or 0
+        return next(
+            (max(start_ps, first_ps) for start_ps, stop_ps in self._leaps if stop_ps > first_ps), None
+        )
 
     @property
     def exhausted(self) -> bool:
@@ -146,6 +155,8 @@ class Acquisition:
         self._has_new_markers = True
         self._matched_at_ps: int | None = None
         self._planners = 0
+        self._progress_ps = self._start_ps
+        self._leaps: list[tuple[int, int]] = []
 
     @property
     def _searches(self) -> list[_Search]:
@@ -169,6 +180,15 @@ class Acquisition:
         if self._planners != planners:
             self._share_effort()
         return True
+
+    def _note_progress(self) -> None:
+        a, b = self._a, self._b
+        now_ps = min(a.complete_ps or 0, (b.complete_ps or 0) - self._leading().place.region.offset_ps)
+        before_ps = (a.first_ps or 0) if self._progress_ps is None else self._progress_ps
+        if self._live and now_ps - before_ps > _LEAP_PS:
+            self._leaps = [leap for leap in self._leaps if leap[1] > (a.first_ps or 0)]
+            self._leaps.append((before_ps, now_ps))
+        self._progress_ps = now_ps
 
     def _knows_rate(self, buffer: EventBuffer) -> bool:
         """The rates set how much time the buffers can hold."""

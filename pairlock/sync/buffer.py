@@ -117,3 +117,9 @@ class EventBuffer:
         twin = copy.copy(self)
         twin._chunks, twin._last_times_ps = self._chunks.copy(), self._last_times_ps.copy()
         return twin
+
+    def ended_at(self, time_ps: int) -> Self:
+        """A snapshot that tells a search to stop at this time."""
+        twin = self.snapshot()
+        twin.complete_ps, twin.ended = time_ps, True
+        return twin

@@ -2,20 +2,31 @@
 
 from functools import partial
 
+from pairlock.common.units import PS_PER_S
+from pairlock.sync.look_back import LookBack
 from pairlock.sync.machine.phase import Advance, Job, LinkMemory, Move, Phase
+from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Side
 from pairlock.sync.states import State
 from pairlock.sync.tracking.tracker import Tracker
 from pairlock.sync.tracking.warm_up import WarmUp
 
+_SHORTEST_LOOK_BACK_PS = PS_PER_S // 2
+
 
 class TrackPhase(Phase):
+    """Pairs leave in time order, so any light that a live search passed over comes before the lock's own."""
+
     def __init__(self, link: LinkMemory, move: Move) -> None:
         super().__init__(link, move)
         assert link.lock
         self._lock = link.lock
         self._tracker: Tracker | None = None
-        """None during the warm-up."""
+        """The one that delivers. None during a warm-up or a look back."""
+        self._waiting: Tracker | None = None
+        """The lock's own, while earlier light is seen to."""
+        self._earlier: Lock | None = None
+        self._passed_over_ps = link.acquisition.passed_over_ps()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -24,14 +35,15 @@ class TrackPhase(Phase):
     def advance(self) -> Advance:
         link, tracker = self.link, self._tracker
         if tracker is None:
-            warm_up = WarmUp(self._lock, link.settings.suited_to(self._lock.pairs_per_s), link.a, link.b)
-            return Job(warm_up.run, partial(self._begin_delivery, warm_up))
+            return self._prepare()
         if not self._can_step(tracker):
             return False
         self._step(tracker, self._last_ps(tracker))
         # While the backlog is worked off, the lock itself is the more recent estimate.
         if link.model is None or tracker.model.t_ref_ps >= link.model.t_ref_ps:
             link.model = tracker.model
+        if self._waiting and tracker.settled_ps > self._waiting.settled_ps:
+            self._waiting = self._passed_over_ps = None  # The earlier light has led on into the lock's.
         if tracker.loss:
             return self._lose(tracker, tracker.loss) or True
         if tracker.stopped:
@@ -51,11 +63,43 @@ class TrackPhase(Phase):
         self._step(tracker, min(covered_ps, tracker.next_step.stop_ps))
         return self._lose(tracker, f"side {'B' if side == 'a' else 'A'}'s data stopped coming")
 
-    def _begin_delivery(self, warm_up: WarmUp, _: None) -> None:
-        self._tracker = warm_up.tracker
-        if self._tracker:
-            self.link.coast(self._tracker.settled_ps)
-            self.link.coasting = None
+    def _prepare(self) -> Advance:
+        link, waiting = self.link, self._waiting
+        if waiting is None or self._earlier:
+            lock = self._earlier or self._lock
+            warm_up = WarmUp(lock, link.settings.suited_to(lock.pairs_per_s), link.a, link.b)
+            return Job(warm_up.run, partial(self._warmed_up, warm_up))
+        start_ps = max(self._passed_over_ps or 0, link.a.first_ps or 0)
+        if self._passed_over_ps is None or waiting.settled_ps - start_ps < _SHORTEST_LOOK_BACK_PS:
+            self._waiting = self._passed_over_ps = None
+            self._deliver_with(waiting)
+            return True
+        look_back = LookBack(
+            settings=link.settings,
+            a=link.a.snapshot(),
+            b=link.b.snapshot(),
+            models=[model for model in (link.coasting, waiting.model) if model],
+            start_ps=start_ps,
+            stop_ps=waiting.settled_ps,
+        )
+        return Job(look_back.run, self._looked_back)
+
+    def _warmed_up(self, warm_up: WarmUp, _: None) -> None:
+        if not self._earlier:
+            self._waiting = warm_up.tracker
+        elif warm_up.tracker:
+            self._passed_over_ps, self._earlier = self._earlier.stop_ps, None
+            self._deliver_with(warm_up.tracker)
+
+    def _looked_back(self, earlier: Lock | None) -> None:
+        self._earlier = earlier
+        if earlier is None:
+            self._passed_over_ps = None
+
+    def _deliver_with(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self.link.coast(tracker.settled_ps)
+        self.link.coasting = None
 
     def _last_ps(self, tracker: Tracker) -> int | None:
         return self.link.last_ps(tracker.next_step.model, tracker.reach_ps)
@@ -78,6 +122,9 @@ class TrackPhase(Phase):
     def _lose(self, tracker: Tracker, reason: str) -> Move | None:
         link = self.link
         link.coasting, self._tracker = tracker.model, None
+        if self._waiting:
+            self._passed_over_ps = max(self._passed_over_ps or 0, tracker.settled_ps)
+            return None
         if tracker.next_step.stop_ps < self._lock.t_ref_ps:
             # A gap in the backlog that could be crossed only backwards: warm up again from beyond it.
             link.a.discard_before(tracker.next_step.stop_ps)
