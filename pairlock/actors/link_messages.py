@@ -3,16 +3,12 @@
 A message that names a session which has ended is ignored. Counts start from zero in each session.
 """
 
-from typing import TYPE_CHECKING
-
 import attrs
 
 from pairlock.actors.reports import SiteCondition
 from pairlock.crypto.keys import Key
+from pairlock.runfolder.agreement import Holding
 from pairlock.transport.messages import SessionMessage
-
-if TYPE_CHECKING:
-    from pairlock.runfolder.agreement import Holding
 
 RECEIVED_AHEAD = 32
 """The link passes on at most this many messages beyond those that were `Used`."""
@@ -62,7 +58,7 @@ class FolderHoldings:
 
     session: int
     """The session at whose start this was true."""
-    holdings: "tuple[Holding, ...]"
+    holdings: tuple[Holding, ...]
 
 
 ToLink = SendToPeer | Used | CloseSession | CounterLead | SiteCondition | NewKey | FolderHoldings

@@ -5,7 +5,7 @@ does not fill, and telling never waits: two actors that write to each other cann
 """
 
 import logging
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import trio
 
@@ -16,9 +16,17 @@ INBOX_MESSAGES = 65_536
 """Far above the sum of all credits. An inbox that is full is a bug, and raises `trio.WouldBlock`."""
 
 _T = TypeVar("_T")
+_Told = TypeVar("_Told", contravariant=True)
 
 
-def tell(inbox: trio.MemorySendChannel[_T], message: _T) -> bool:
+class Recipient(Protocol[_Told]):
+    """The sending end of a channel that takes at least these messages."""
+
+    def send_nowait(self, value: _Told, /) -> None: ...
+    async def send(self, value: _Told, /) -> None: ...
+
+
+def tell(inbox: Recipient[_T], message: _T) -> bool:
     """False if the actor has ended."""
     try:
         inbox.send_nowait(message)
@@ -35,7 +43,7 @@ def waiting(inbox: trio.MemoryReceiveChannel[_T]) -> list[_T]:
 class Reporter:
     """The sending end of the node's reports. It keeps nothing."""
 
-    def __init__(self, reports: trio.MemorySendChannel[Report]) -> None:
+    def __init__(self, reports: Recipient[Report]) -> None:
         self._reports = reports
 
     def report(self, report: Report) -> None:
@@ -43,6 +51,10 @@ class Reporter:
 
     def fault(self, kind: str, reason: str) -> None:
         self.report(Notice(kind, reason, logging.WARNING, is_fault=True))
+
+    def count_fault(self, kind: str) -> None:
+        """For one that has been logged elsewhere."""
+        self.report(Notice(kind, "", logging.WARNING, is_fault=True))
 
     def note(self, kind: str, reason: str, level: int = logging.INFO) -> None:
         self.report(Notice(kind, reason, level))

@@ -4,16 +4,15 @@ A report that is named after an actor replaces that actor's last one. Totals cou
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import attrs
 
 from pairlock.common.arrays import Ints
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
-
-if TYPE_CHECKING:
-    from pairlock.sync.search.outcome import LinkPeak
+from pairlock.sync.search.outcome import LinkPeak
+from pairlock.sync.states import State
 
 TaggerState = Literal["starting", "delivering", "absent", "stalled", "ended"]
 
@@ -44,6 +43,7 @@ LOSS_NAMES = (
             "shed",
         )
     ),
+    "pairs_in_peaks_unknown_to_the_peer",
     "pairs_not_written",
     "pairs_unconfirmed",
     "pairs_unread_by_host",
@@ -95,6 +95,8 @@ class ReaderReport:
     """How far this site's clock has been read."""
     delays_ps: Mapping[int, int] = attrs.Factory(dict)
     """As they are applied."""
+    warnings: tuple[str, ...] = ()
+    """Inputs that click twice, and corrections that cost many pairs. Each is also logged, once."""
 
 
 @attrs.frozen(kw_only=True)
@@ -128,7 +130,7 @@ class SynchronizerReport:
     events_over_link: int = 0
     peer_singles_per_s: float | None = None
     """From the times that arrive, so only on the node that solves."""
-    peaks: "tuple[LinkPeak, ...]" = ()
+    peaks: tuple[LinkPeak, ...] = ()
     warnings: tuple[str, ...] = ()
     """What holds now. Each is also logged, once."""
 
@@ -172,9 +174,18 @@ class JournalReport:
     dropped: Mapping[str, int] = attrs.Factory(dict)
 
 
-PassedOn = StateChanged | Searched | Locked | ClockRow | ClockModel | PairsDelivered
+@attrs.frozen
+class ModelHeld:
+    """The clock-model holder's, whenever either changes."""
+
+    state: State
+    model: ClockModel | None
+    """None unless tracking or in holdover."""
+
+
+PassedOn = StateChanged | Searched | Locked | ClockRow | PairsDelivered
 """The clock-model holder reports each as it passes it on."""
 StatusReport = (
     ReaderReport | LinkReport | SynchronizerReport | HolderReport | RecorderReport | JournalReport | PassedOn
 )
-Report = StatusReport | Notice | Loss | Dropped
+Report = StatusReport | ModelHeld | Notice | Loss | Dropped

@@ -8,7 +8,7 @@ from typing import Any
 
 import trio
 
-from pairlock.actors.journal import Journal
+from pairlock.actors.mail import Reporter
 from pairlock.actors.source import Extent, Source
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S
@@ -17,6 +17,7 @@ from pairlock.simulation import Simulation
 from pairlock.sync.settings import Side
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.live.source import EventSource, open_arrays, open_source
+from pairlock.timetags.model.reports import SourceItem
 from pairlock.timetags.options import STANDARD_INPUT, SourceSpec
 from pairlock.timetags.recording import Recording, open_recording
 
@@ -47,7 +48,7 @@ def simulated_source(config: SimulationConfig, side: Side, epoch_s: int | None =
 
 @asynccontextmanager
 async def open_node_source(
-    config: NodeConfig, given: HostSource | None, journal: Journal
+    config: NodeConfig, given: HostSource | None, reporter: Reporter
 ) -> AsyncIterator[Source]:
     spec, live = config.source.spec, config.source.live
     if given is None and config.source.simulation:
@@ -65,25 +66,26 @@ async def open_node_source(
     async with opening as source, trio.open_nursery() as nursery:
         live = source.recording is None if live is None else live
         extent = _extent(source.recording, spec) if source.recording and spec and not live else None
-        troubles = _Troubles(source, journal)
+        troubles = _Troubles(source, reporter)
         nursery.start_soon(troubles.report_now_and_then)
         async with aclosing(troubles.blocks()) as blocks:
-            yield Source(blocks, live=live, can_wait=source.can_wait or not live, extent=extent)
+            can_wait = source.can_wait or not live
+            yield Source(blocks, live=live, can_wait=can_wait, extent=extent, assumptions=source.assumptions)
         nursery.cancel_scope.cancel()
 
 
 class _Troubles:
-    """Passes a source's warnings and dropped records on to the journal, even while it gives no blocks."""
+    """Reports a source's warnings and dropped records, even while it gives no blocks."""
 
-    def __init__(self, source: EventSource, journal: Journal) -> None:
+    def __init__(self, source: EventSource, reporter: Reporter) -> None:
         self._source = source
-        self._journal = journal
+        self._reporter = reporter
         self._counted: Counter[str] = Counter()
 
-    async def blocks(self) -> AsyncGenerator[EventBlock, None]:
+    async def blocks(self) -> AsyncGenerator[SourceItem, None]:
         try:
-            async for block in self._source:
-                yield block
+            async for item in self._source.with_reports():
+                yield item
         finally:
             self._report()
 
@@ -94,10 +96,10 @@ class _Troubles:
 
     def _report(self) -> None:
         for warning in self._source.take_warnings():
-            self._journal.fault("source", warning)
+            self._reporter.fault("source", warning)
         dropped = Counter(self._source.counts.dropped())
         for reason, count in (dropped - self._counted).items():
-            self._journal.count(f"records_{reason}", count)
+            self._reporter.count(f"records_{reason}", count)
         self._counted = dropped
 
 

@@ -1,42 +1,50 @@
-"""Builds a node's actors, joins them with bounded channels, and runs them in one nursery.
+"""Builds a node's actors, joins them with channels, and runs them. Nothing else knows more than one.
 
-reader -> backlog -> sessions (solver or follower) -> model holder -> recorder
-                        |
-                    peer link
+detector reader <-> synchronizer <-> peer link
+                         |
+                 clock-model holder -> recorder          every actor -> report desk
 """
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from types import UnionType
+from typing import Any
 
 import attrs
 import trio
 
-from pairlock.actors.journal import Journal
-from pairlock.actors.messages import PairBlock, Record
-from pairlock.actors.model_holder import ModelHolder
-from pairlock.actors.peer_link import PeerLink
-from pairlock.actors.reader import DetectorReader
+from pairlock.actors.clock_model_holder import ClockModelHolder
+from pairlock.actors.detector_reader.actor import DetectorReader
+from pairlock.actors.link_messages import NewKey, ToLink
+from pairlock.actors.mail import INBOX_MESSAGES, Reporter, tell
+from pairlock.actors.messages import (
+    CloseFolder,
+    Entry,
+    Stop,
+    StopWaiting,
+    Subscribe,
+    ToHolder,
+    ToReader,
+    ToRecorder,
+    ToSynchronizer,
+)
+from pairlock.actors.peer_link_actor import PeerLink
 from pairlock.actors.recorder import Recorder, RunBlocking
-from pairlock.actors.sessions import Sessions
-from pairlock.actors.site import RunWork, Site
-from pairlock.actors.solver import Solver
+from pairlock.actors.reports import Report
 from pairlock.actors.source import Source
-from pairlock.actors.watchdog import watch
-from pairlock.common.errors import LinkError, PairlockError
+from pairlock.actors.synchronizer.actor import RunWork, SynchronizerActor
 from pairlock.common.units import PS_PER_S
-from pairlock.crypto.keys import KeyRing
+from pairlock.crypto.keys import Key
 from pairlock.node.config import NodeConfig
-from pairlock.node.key_file import watch_key_file
-from pairlock.node.status import LinkStatus, Status, StatusBoard
+from pairlock.node.errors import lone
+from pairlock.node.key_file import follow_key_file
+from pairlock.node.monitoring.board import StatusBoard
+from pairlock.node.report_desk import ReportDesk
 from pairlock.runfolder.writer import RunWriter
-from pairlock.sync.results import ClockRow, Searched, StateChanged
-from pairlock.sync.states import State
-from pairlock.transport.heartbeat import Heartbeat
 from pairlock.transport.tcp import OpenStream
 
-_CHANNEL_RECORDS = 256
-_STALL_S = 3.0
+CHANNEL_ENTRIES = 256
+STREAM_RECORDS = 256
+STALL_S = 3.0
 
 
 @attrs.frozen(kw_only=True)
@@ -44,152 +52,167 @@ class Surroundings:
     """What a node gets from outside: all of its input and output, already open."""
 
     source: Source
-    keys: KeyRing
+    key: Key
     watches_key_file: bool
     connect: OpenStream | None
     accepts: Sequence[OpenStream]
     writer: RunWriter | None
-    journal: Journal
+    first_session: int
     run_work: RunWork
     run_blocking: RunBlocking
 
 
 class Wiring:
-    def __init__(self, config: NodeConfig, outside: Surroundings) -> None:
-        side, journal, writer = config.side, outside.journal, outside.writer
+    def __init__(self, config: NodeConfig, *, has_folder: bool) -> None:
         self._config = config
-        self._outside = outside
-        self._board = StatusBoard(side, trio.lowlevel.current_clock().current_time)
-        self._to_holder, self._holder_inbox = trio.open_memory_channel[Record](_CHANNEL_RECORDS)
-        self._to_recorder, self._recorder_inbox = trio.open_memory_channel[Record](_CHANNEL_RECORDS)
-        self._failure: PairlockError | None = None
-
-        self._reader = DetectorReader(
-            side, outside.source, config.source.delays_ps, config.sync, journal, self._board.observe_events
+        self._timeout_s = config.link.settings.timeout_ps / PS_PER_S
+        self._to_reader, self._reader_inbox = trio.open_memory_channel[ToReader](INBOX_MESSAGES)
+        self._to_link, self._link_inbox = trio.open_memory_channel[ToLink](INBOX_MESSAGES)
+        self._to_synchronizer, self._synchronizer_inbox = trio.open_memory_channel[ToSynchronizer](
+            INBOX_MESSAGES
         )
-        heartbeat = Heartbeat(self._reader.counter.reading_ps)
-        first_session = writer.next_session if writer else 0
-        self._link = PeerLink(side, config.link.settings, outside.keys, heartbeat, journal, first_session)
-        self._site = Site(
-            side=side,
-            settings=config.sync,
-            link_settings=config.link.settings,
-            reader=self._reader,
-            heartbeat=heartbeat,
-            journal=journal,
-            records=self._to_holder,
-            run_work=outside.run_work,
-            on_events=self._board.observe_events,
+        self._to_holder, self._holder_inbox = trio.open_memory_channel[ToHolder](INBOX_MESSAGES)
+        self._to_recorder, self._recorder_inbox = trio.open_memory_channel[ToRecorder](INBOX_MESSAGES)
+        self._results, self._holder_entries = trio.open_memory_channel[Entry](CHANNEL_ENTRIES)
+        self._onward, self._recorder_entries = trio.open_memory_channel[Entry](CHANNEL_ENTRIES)
+        to_desk, reports = trio.open_memory_channel[Report](INBOX_MESSAGES)
+        self.reporter = Reporter(to_desk)
+        ships_times = config.link.settings.shipper == config.side
+        self.desk = ReportDesk(
+            StatusBoard(config.side, trio.lowlevel.current_clock().current_time, ships_times),
+            reports=reports,
+            entries=self._results,
+            recorder=self._to_recorder if has_folder else None,
         )
-        self.holder = ModelHolder(side, self._reader.corrector, journal, self._observe)
-        self._sessions = Sessions(self._site, self._link, self.holder)
-        self._recorder = Recorder(side, writer, journal, outside.run_blocking) if writer else None
 
-    def stop(self) -> None:
-        self._reader.stop()
-        if self._recorder:
-            self._recorder.stop_waiting_for_the_disk()
+    def stop(self, *, waits_for_host: bool = True) -> None:
+        tell(self._to_synchronizer, Stop())
+        tell(self._to_recorder, StopWaiting())
+        tell(self._to_holder, StopWaiting(self._timeout_s if waits_for_host else 0.0))
 
-    async def run(self) -> PairlockError | None:
-        """The end travels down the channels, so that everything found is also recorded."""
-        async with trio.open_nursery() as downstream:
-            downstream.start_soon(self.holder.run, self._holder_inbox, self._to_recorder)
-            downstream.start_soon(self._record)
-            async with self._to_holder, trio.open_nursery() as upstream:
-                self._start_upstream(upstream)
-                verdict = await self._sessions.run()
-                upstream.cancel_scope.cancel()
-        return self._failure or verdict
+    def replace_key(self, key: Key) -> None:
+        tell(self._to_link, NewKey(key))
 
-    def _start_upstream(self, nursery: trio.Nursery) -> None:
-        outside, key_path = self._outside, self._config.link.key
-        nursery.start_soon(self._reader.run)
-        if outside.connect:
-            nursery.start_soon(self._dial, outside.connect)
-        for accept in outside.accepts:
-            nursery.start_soon(self._link.listen, accept)
-        if outside.watches_key_file and key_path:
-            nursery.start_soon(watch_key_file, key_path, outside.keys, outside.journal)
-        suspects: list[tuple[str, str, Callable[[], float | None]]] = [
-            ("source", "the source", lambda: self._reader.waiting_since_s),
-            ("consumer", "the host program's reading of pairs", lambda: self.holder.waiting_since_s),
-        ]
-        if not outside.source.can_wait:
-            suspects.append(("slow-peer", "the peer's intake of this node's data", self._peer_full_since_s))
-        timeout_s = self._config.link.settings.timeout_ps / PS_PER_S
-        for kind, what, stuck_since_s in suspects:
-            nursery.start_soon(
-                partial(watch, outside.journal, kind, what, stuck_since_s, min(timeout_s, _STALL_S))
-            )
+    def subscribe(self, kind: type | UnionType, *, is_lossless: bool) -> trio.MemoryReceiveChannel[Any]:
+        sender, receiver = trio.open_memory_channel[Any](STREAM_RECORDS)
+        if not tell(self._to_holder, Subscribe(kind, sender, receiver, is_lossless)):
+            sender.close()
+        return receiver
 
-    def _peer_full_since_s(self) -> float | None:
-        session = self._link.session
-        return session.full_since_s if session and session.connected else None
+    async def run(self, outside: Surroundings) -> BaseException | None:
+        """Returns the failure, if any. The end travels downstream, so that every result is kept."""
+        errors: list[BaseException | None] = [None]
 
-    async def _dial(self, connect: OpenStream) -> None:
+        async def record(recorder: Recorder) -> None:
+            with self._recorder_inbox:
+                errors.append(await recorder.run())
+
+        async with trio.open_nursery() as desk:
+            desk.start_soon(self.desk.run)
+            async with trio.open_nursery() as recording:
+                if outside.writer:
+                    recording.start_soon(record, self._recorder(outside, outside.writer))
+                else:
+                    self._recorder_inbox.close()
+                async with trio.open_nursery() as holding:
+                    holding.start_soon(self._holder(outside).run)
+                    errors[0] = await self._run_upstream(outside)
+                    await self.desk.finish_entries()
+                    self._results.close()
+                self.desk.send_totals()
+                tell(self._to_recorder, CloseFolder(f"failed: {errors[0]}" if errors[0] else "finished"))
+            desk.cancel_scope.cancel()
+        return next((error for error in errors if error), None)
+
+    async def _run_upstream(self, outside: Surroundings) -> BaseException | None:
+        key_path = self._config.link.key
         try:
-            await self._link.dial(connect)
-        except LinkError as error:
-            self._failure = error
+            with self._reader_inbox, self._link_inbox, self._synchronizer_inbox:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._reader(outside).run)
+                    nursery.start_soon(self._link(outside).run, outside.connect, outside.accepts)
+                    if outside.watches_key_file and key_path:
+                        nursery.start_soon(
+                            follow_key_file, key_path, outside.key, self._to_link, self.reporter
+                        )
+                    verdict = await self._synchronizer(outside).run()
+                    nursery.cancel_scope.cancel()
+        except Exception as crash:
             self.stop()
+            return lone(crash)
+        return verdict
 
-    async def _record(self) -> None:
-        if self._recorder:
-            await self._recorder.run(self._recorder_inbox, self._update_summary)
-        else:
-            async for _ in self._recorder_inbox:
-                pass
+    @property
+    def _patience_s(self) -> float:
+        return min(self._timeout_s, STALL_S)
 
-    def _update_summary(self) -> None:
-        writer, spec = self._outside.writer, self._config.source.spec
-        assert writer
-        writer.set_totals(**{f"events_{self._config.side}": self._reader.events})
-        writer.note(
-            learned_delays=self.holder.learned_delays, **({"source": spec.describe()} if spec else {})
+    def _reader(self, outside: Surroundings) -> DetectorReader:
+        config = self._config
+        return DetectorReader(
+            config.side,
+            outside.source,
+            config.source.initial_delays_ps,
+            config.sync,
+            patience_s=self._patience_s,
+            inbox=self._reader_inbox,
+            synchronizer=self._to_synchronizer,
+            link=self._to_link,
+            holder=self._to_holder,
+            reporter=self.reporter,
         )
 
-    def _observe(self, record: Record) -> None:
-        if isinstance(record, StateChanged) and record.state in (State.TRACK, State.COARSE_OFFSET):
-            self._reader.set_locked(record.state is State.TRACK)
-        if isinstance(record, StateChanged | Searched | ClockRow):
-            self._board.observe(record)
-        elif isinstance(record, PairBlock):
-            self._board.observe_pairs(record.residual_ps)
-
-    def status(self) -> Status:
-        writer, journal = self._outside.writer, self._outside.journal
-        session, role = self._link.session, self._sessions.role
-        queues = {
-            "source": self._reader.backlog.fill,
-            "synchronizer": role.buffer_fill if isinstance(role, Solver) else 0.0,
-            "to_peer": session.outbox.fill if session else 0.0,
-            "from_peer": session.inbox.fill if session else 0.0,
-            "results": self._to_holder.statistics().current_buffer_used / _CHANNEL_RECORDS,
-            "recorder": self._to_recorder.statistics().current_buffer_used / _CHANNEL_RECORDS,
-        }
-        return self._board.snapshot(
-            link=self._link_status(),
-            queues=queues,
-            dropped=journal.dropped | Counter(writer.dropped if writer else {}),
-            faults=journal.faults,
-            disk_fault=writer.fault if writer else None,
-            learned_delays=self.holder.learned_delays,
+    def _link(self, outside: Surroundings) -> PeerLink:
+        return PeerLink(
+            self._config.side,
+            self._config.link.settings,
+            outside.key,
+            first_session=outside.first_session,
+            inbox=self._link_inbox,
+            synchronizer=self._to_synchronizer,
+            recorder=self._to_recorder,
+            reporter=self.reporter,
         )
 
-    def _link_status(self) -> LinkStatus:
-        link, traffic, events = self._link, self._link.traffic, self._site.events_over_link
-        times_bytes = traffic.bytes_sent if self._site.ships else traffic.bytes_received
-        return LinkStatus(
-            connected=link.connected,
-            reason=link.down_reason,
-            peer=link.peer,
-            ships_times=self._site.ships,
-            session=link.session.number if link.session else None,
-            round_trip_s=link.heartbeat.round_trip_s if link.connected else None,
-            reconnections=max(traffic.connections - 1, 0),
-            rekeys=traffic.rekeys,
-            rejected_clients=link.rejected_clients,
-            bytes_sent=traffic.bytes_sent,
-            bytes_received=traffic.bytes_received,
-            bits_per_event=8 * times_bytes / events if events else None,
+    def _synchronizer(self, outside: Surroundings) -> SynchronizerActor:
+        config = self._config
+        return SynchronizerActor(
+            config.side,
+            outside.source.traits,
+            config.sync,
+            config.link.settings,
+            patience_s=self._patience_s,
+            run_work=outside.run_work,
+            inbox=self._synchronizer_inbox,
+            reader=self._to_reader,
+            link=self._to_link,
+            holder=self._to_holder,
+            entries=self._results,
+            reporter=self.reporter,
+        )
+
+    def _holder(self, outside: Surroundings) -> ClockModelHolder:
+        return ClockModelHolder(
+            self._config.side,
+            learns_delays=self._config.source.auto_delays,
+            patience_s=self._patience_s,
+            inbox=self._holder_inbox,
+            entries=self._holder_entries,
+            onward=self._onward if outside.writer else None,
+            reader=self._to_reader,
+            recorder=self._to_recorder,
+            reporter=self.reporter,
+        )
+
+    def _recorder(self, outside: Surroundings, writer: RunWriter) -> Recorder:
+        spec = self._config.source.spec
+        return Recorder(
+            self._config.side,
+            writer,
+            details={"source": spec.describe()} if spec else {},
+            patience_s=STALL_S,
+            run_blocking=outside.run_blocking,
+            inbox=self._recorder_inbox,
+            entries=self._recorder_entries,
+            link=self._to_link,
+            reporter=self.reporter,
         )

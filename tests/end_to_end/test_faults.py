@@ -11,7 +11,6 @@ from pairlock.node.node import PairBlock, SessionBegan, Source
 from pairlock.runfolder.reader import RunFolder
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import Dropped, Locked
-from pairlock.transport import session
 from tests.support.nodes import Wire, assert_complete, config, light, live, share_found, two_nodes, watched
 
 
@@ -88,9 +87,10 @@ async def test_a_stalled_source_is_reported_and_its_burst_is_paired(autojump_clo
 
 @pytest.fixture
 def small_queues(monkeypatch):
-    monkeypatch.setattr(session, "WINDOW_MESSAGES", 40)
-    monkeypatch.setattr("pairlock.actors.model_holder.SUBSCRIPTION_RECORDS", 4)
-    monkeypatch.setattr("pairlock.node.wiring._CHANNEL_RECORDS", 4)
+    monkeypatch.setattr("pairlock.transport.ledger.WINDOW_MESSAGES", 40)
+    monkeypatch.setattr("pairlock.actors.synchronizer.conversation.UNACCEPTED_MESSAGES", 2)
+    monkeypatch.setattr("pairlock.node.wiring.STREAM_RECORDS", 4)
+    monkeypatch.setattr("pairlock.node.wiring.CHANNEL_ENTRIES", 4)
 
 
 @pytest.mark.usefixtures("small_queues")
@@ -243,7 +243,7 @@ async def test_a_restarted_recording_catches_up_with_its_peer(autojump_clock, re
 
 
 async def test_growing_files_with_a_long_past_lock_on_the_present_and_then_wait(autojump_clock, monkeypatch):
-    monkeypatch.setattr("pairlock.actors.backlog._READ_AHEAD_EVENTS", 2000)
+    monkeypatch.setattr("pairlock.actors.detector_reader.backlog._READ_AHEAD_EVENTS", 2000)
     simulation, wire, start_s = light(40, offset_ps=3600 * PS_PER_S), Wire(), trio.current_time()
 
     async def growing(side, from_s):

@@ -13,7 +13,7 @@ from pairlock.simulation import Simulation
 from pairlock.sync.results import ClockRow
 from pairlock.sync.states import State
 from pairlock.transport.connection import Connection
-from pairlock.transport.messages import belongs_to_session
+from pairlock.transport.layouts import belongs_to_session
 from tests.support.nodes import (
     KEY,
     Wire,

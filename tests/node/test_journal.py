@@ -1,7 +1,14 @@
+import logging
+
 import trio
 
-from pairlock.actors.journal import Journal
+from pairlock.actors.reports import Notice
+from pairlock.node.journal import Journal
 from pairlock.sync.results import Dropped
+
+
+def fault(kind, reason):
+    return Notice(kind, reason, logging.WARNING, is_fault=True)
 
 
 async def test_hours_of_loss_take_few_lines_and_are_counted_in_full(autojump_clock):
@@ -18,10 +25,10 @@ async def test_hours_of_loss_take_few_lines_and_are_counted_in_full(autojump_clo
 async def test_a_flood_of_one_fault_does_not_hide_another(autojump_clock):
     journal = Journal()
     for _ in range(1000):
-        journal.fault("refused", "junk")
-    journal.fault("wrong-key", "wrong key")
+        journal.notice(fault("refused", "junk"))
+    journal.notice(fault("wrong-key", "wrong key"))
     await trio.sleep(10)
-    journal.fault("refused", "junk")
-    reasons = [fault.reason for fault in journal.take()]
+    journal.notice(fault("refused", "junk"))
+    reasons = [entry.reason for entry in journal.take()]
     assert reasons == [*["junk"] * 20, "wrong key", "junk (980 more like it were not logged)"]
     assert journal.faults["refused"] == 1001

@@ -1,0 +1,1 @@
+"""The detector reader: from the source to corrected blocks, handed over against credit."""

@@ -1,0 +1,1 @@
+"""The synchronizer actor. In each session it either ships its times or solves."""
