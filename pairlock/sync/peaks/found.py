@@ -19,6 +19,7 @@ _VALLEY_DEPTH = 0.15
 _VALLEY_SIGNIFICANCE = 3.5
 _LEAST_SEPARATION_SIGMAS = 3.0
 _ROUNDS = 8
+_CORE_SAMPLE, _CORE_SIGNIFICANCE = 2000, 12.0
 _TOGETHER_NATS = 7.0
 
 
@@ -81,6 +82,26 @@ def measured(sample: ClickSample, island: Island, inside: Coincidences, finest_p
         t_a_ps=sample.a_ps[inside.in_a],
         delays_ps=delays_ps,
     )
+
+
+def core_sigma_ps(delays_ps: Floats, reach_ps: float, floor_per_ps: float, tick_ps: float) -> float:
+    """The width of the narrowest structure that holds most of the pairs, however many peaks it has.
+
+    Two pairs of one Gaussian lie within w of each other with a chance that grows like w at first, and
+    has fallen to half of that line at 3.5 sigmas.
+    """
+    floor = min(2 * reach_ps * floor_per_ps / max(delays_ps.size, 1), 1.0)
+    delays_ps = np.sort(delays_ps[:_CORE_SAMPLE])
+    widths_ps = reach_ps * 2.0 ** np.arange(-14, 0.5, 0.5)
+    widths_ps = np.unique((np.floor(widths_ps[widths_ps > tick_ps] / tick_ps) + 0.5) * tick_ps)
+    ranks = np.arange(1, delays_ps.size + 1)
+    close = np.array([(delays_ps.searchsorted(delays_ps + width_ps) - ranks).sum() for width_ps in widths_ps])
+    excess = close - floor * (2 - floor) * delays_ps.size**2 * widths_ps / (2 * reach_ps)
+    if not (sure := np.flatnonzero(excess > _CORE_SIGNIFICANCE * np.sqrt(close + 1))).size:
+        return math.inf
+    density, widths_ps = (excess / widths_ps)[sure[0] :], widths_ps[sure[0] :]
+    fallen = np.minimum.accumulate(density / np.maximum.accumulate(density))
+    return float(np.interp(-0.5, -fallen, widths_ps, right=math.inf)) / 3.5
 
 
 def parted(island: Island, delays_ps: Floats, sigma_ps: float) -> list[Island]:

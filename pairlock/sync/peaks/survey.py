@@ -13,7 +13,7 @@ from pairlock.sync.model import ClockModel
 from pairlock.sync.peaks import two_way as two_way_timing
 from pairlock.sync.peaks.census import TOO_MANY_PEAKS, Census, CensusTaker, reach_ps
 from pairlock.sync.peaks.far import Effort
-from pairlock.sync.peaks.found import FWHM_PER_SIGMA, FoundPeak
+from pairlock.sync.peaks.found import FWHM_PER_SIGMA, FoundPeak, core_sigma_ps
 from pairlock.sync.peaks.sample import ClickSample, common_tick_ps, knots_ps
 from pairlock.sync.search.outcome import LinkPeak, Lock, Peak, TwoWay
 from pairlock.sync.work import never
@@ -25,6 +25,7 @@ _WANTED_SHARE = 0.25
 # A link that took long to find is worth a longer survey.
 _LEAST_EFFORT, _EFFORT_PER_DATA_S, _MOST_EFFORTS = 2.5e6, 4e6, (10e6, 100e6)
 _EQUAL_SIGMAS, _EQUAL_SHARE = 4.0, 0.72
+_NEAR_SIGMAS, _NARROWER, _RESOLVED_SHARE = 4.0, 0.6, 0.8
 _FIT_ROUNDS = 4
 _HISTOGRAM_BINS, _HISTOGRAM_SIGMAS = 121, 12
 
@@ -41,15 +42,16 @@ def survey(
     """List the peaks, and move the offset to the reference. It stays with that of `previous`, if it can."""
     reach = reach_ps(two_way)
     sample = _sample(lock, a, b, reach)
-    taker = CensusTaker(
-        sigma_ps=lock.peak_sigma_ps,
-        tick_ps=common_tick_ps(sample.a_ps, sample.b_ps),
-        reach_ps=reach,
-        period_ps=lock.period_ps,
-    )
     most = float(np.clip(_EFFORT_PER_DATA_S * lock.data_ps / PS_PER_S, *_MOST_EFFORTS))
-    census = taker.take(sample, [0.0], Effort(_WANTED_SHARE, _LEAST_EFFORT, most), cancelled)
-    peaks = _of_one_clock(census, sample)
+    effort, tick_ps = Effort(_WANTED_SHARE, _LEAST_EFFORT, most), common_tick_ps(sample.a_ps, sample.b_ps)
+    for sigma_ps in _widths_ps(lock, sample, tick_ps):
+        taker = CensusTaker(sigma_ps=sigma_ps, tick_ps=tick_ps, reach_ps=reach, period_ps=lock.period_ps)
+        census = taker.take(sample, [0.0], effort, cancelled)
+        peaks = _of_one_clock(census, sample, lock)
+        # Parts that are too faint to be found one by one are better followed together.
+        near = sum(peak.pairs for peak in peaks if abs(peak.delay_ps) < _NEAR_SIGMAS * lock.peak_sigma_ps)
+        if near >= _RESOLVED_SHARE * lock.pairs_per_s * sample.length_ps / PS_PER_S:
+            break
     warnings = [double.warning for double in census.double_clicks] + [TOO_MANY_PEAKS] * census.overflows
     if two_way:
         warnings += two_way_timing.two_way_warnings(len(peaks))
@@ -76,6 +78,15 @@ def _sample(lock: Lock, a: EventBuffer, b: EventBuffer, reach_ps: int) -> ClickS
     return ClickSample(a, b, knots_a_ps, model.a_to_b(knots_a_ps))
 
 
+def _widths_ps(lock: Lock, sample: ClickSample, tick_ps: float) -> list[float]:
+    """The sigmas to try. What the search took for one peak may be several narrower ones."""
+    reach_ps = _NEAR_SIGMAS * lock.peak_sigma_ps
+    core_ps = core_sigma_ps(
+        sample.around(0.0, reach_ps).delay_ps, reach_ps, sample.accidentals_per_ps, tick_ps
+    )
+    return [core_ps] * (core_ps < _NARROWER * lock.peak_sigma_ps) + [lock.peak_sigma_ps]
+
+
 def _holds_lock(peak: FoundPeak) -> bool:
     return peak.island.low_ps <= 0 <= peak.island.high_ps
 
@@ -88,13 +99,15 @@ def _is_the_locks(peak: FoundPeak, lock: Lock) -> bool:
     )
 
 
-def _of_one_clock(census: Census, sample: ClickSample) -> list[FoundPeak]:
+def _of_one_clock(census: Census, sample: ClickSample, lock: Lock) -> list[FoundPeak]:
     """The peaks that shine at the same time as the lock's, or as the one that it is a copy of."""
-    own = next(filter(_holds_lock, census.peaks), None)
-    if own is None:
-        if not (census.peaks and any(copy.low_ps <= 0 <= copy.high_ps for copy in census.copies)):
-            return []  # Too faint to show in the sample: the tracker will look again.
-        own = census.peaks[0]
+    is_copy = any(copy.low_ps <= 0 <= copy.high_ps for copy in census.copies)
+    near = [
+        peak for peak in census.peaks if is_copy or abs(peak.delay_ps) < _NEAR_SIGMAS * lock.peak_sigma_ps
+    ]
+    if not (near := [*filter(_holds_lock, census.peaks), *near]):
+        return []  # Too faint to show in the sample: the tracker will look again.
+    own = near[0]
     return [peak for peak in census.peaks if peak is own or own.shines_with(peak, sample.length_ps)]
 
 
