@@ -40,12 +40,10 @@ def command(config: Path, log_format: Literal["text", "json"] | None) -> None:
 
     Exits 2 for a bad config, 3 if the data ended without a lock, and 4 if the peer refused it.
     """
-    checked, warnings = preflight(config)
+    checked, _ = preflight(config)  # The node logs the same warnings.
     monitor = checked.monitor
     monitor = attrs.evolve(monitor, log_format=log_format or monitor.log_format)
     start_logging(monitor)
-    for warning in warnings:
-        _log.warning("%s", warning)
     try:
         trio.run(_run, checked)
     except PairlockError as error:

@@ -62,7 +62,10 @@ def charts(status: Status, canvas: Canvas) -> Table:
 def _resampled(counts: Sequence[int], width: int) -> Floats:
     """Differences of the running sum share the bins out among the columns without beating."""
     running = np.concatenate([[0], np.cumsum(counts)])
-    return np.diff(np.interp(np.linspace(0, 1, width + 1), np.linspace(0, 1, running.size), running))
+    columns: Floats = np.diff(
+        np.interp(np.linspace(0, 1, width + 1), np.linspace(0, 1, running.size), running)
+    )
+    return columns
 
 
 def _histogram(histogram: Histogram | None, canvas: Canvas) -> Text:

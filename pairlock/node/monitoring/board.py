@@ -16,6 +16,7 @@ from pairlock.actors.reports import (
     StatusReport,
     SynchronizerReport,
 )
+from pairlock.actors.source import MAX_LATENESS_S
 from pairlock.node.monitoring.diagnosis import Symptoms, diagnose, headline
 from pairlock.node.monitoring.recent_pairs import RecentPairs
 from pairlock.node.status import STALE_S, TREND_STEP_S, LinkStatus, Status
@@ -31,6 +32,8 @@ LONGEST_WAIT_S = 120.0
 OTHER_LIGHT = 2.0
 """Singles that change by this factor make what earlier searches ruled out a thing of the past."""
 _LIT_MEMORY_S = 30.0
+_PAUSE_MEMORY_S = 60.0
+_PAUSE_MARGIN = 1.5
 
 
 class StatusBoard:
@@ -44,6 +47,7 @@ class StatusBoard:
         self._change = StateChanged(state=State.COARSE_OFFSET, reason="", t_a_ps=None)
         self._lock: Lock | None = None
         self._row: ClockRow | None = None
+        self._pauses: deque[tuple[float, float]] = deque(maxlen=4)
         self._search: SearchPass | None = None
         self._deepest: SearchPass | None = None
         self._deepest_singles: list[float | None] = []
@@ -58,7 +62,7 @@ class StatusBoard:
         self._extend_trend()
         match report:
             case ClockRow():
-                self._row, self._estimated_s = report, self._now_s()
+                self._estimated(report)
             case PairsDelivered():
                 self._pairs += report.residual_ps.size
                 self._recent.add(report, self._now_s())
@@ -89,7 +93,12 @@ class StatusBoard:
         now_s, state, link = self._now_s(), self._change.state, self._link
         is_searching = state is not State.TRACK
         pairs, singles_a, singles_b = zip(*self._trend, strict=True) if self._trend else ((), (), ())
-        warnings = (link.key_warning, self._holder.delays_warning, *self._synchronizer.warnings)
+        warnings = [
+            link.key_warning,
+            self._holder.delays_warning,
+            *self._reader.warnings,
+            *self._synchronizer.warnings,
+        ]
         is_delivering = self._reader.condition.tagger == "delivering"
         status = Status(
             side=self._side,
@@ -130,6 +139,12 @@ class StatusBoard:
             self._recent.clear()
         self._change, self._changed_s = change, self._now_s()
 
+    def _estimated(self, row: ClockRow) -> None:
+        now_s = self._now_s()
+        if STALE_S / _PAUSE_MARGIN < (pause_s := now_s - self._estimated_s) < _PAUSE_MARGIN * MAX_LATENESS_S:
+            self._pauses.append((now_s, pause_s))
+        self._row, self._estimated_s = row, now_s
+
     def _searched(self, search: SearchPass) -> None:
         self._search = search
         if search.share_done < 1:
@@ -154,7 +169,13 @@ class StatusBoard:
             return True
         sites = [site for side in SIDES if (site := self._site(side))]
         is_supplied = self._link.connected and all(site.tagger == "delivering" for site in sites)
-        return is_supplied and age_s < LONGEST_WAIT_S and age_s * self._expected_per_s() < PAIRS_AWAITED
+        is_faint = age_s < LONGEST_WAIT_S and age_s * self._expected_per_s() < PAIRS_AWAITED
+        return is_supplied and (is_faint or age_s < _PAUSE_MARGIN * self._usual_pause_s())
+
+    def _usual_pause_s(self) -> float:
+        """A tagger that hands its clicks over every few seconds brings estimates no more often."""
+        recent_s = [pause_s for at_s, pause_s in self._pauses if self._now_s() - at_s < _PAUSE_MEMORY_S]
+        return max(recent_s) if len(recent_s) > 1 else 0.0
 
     def _expected_per_s(self) -> float:
         """The last rows before a loss may have no pairs in them, which does not make the link a faint one."""
@@ -163,14 +184,17 @@ class StatusBoard:
     def _site(self, side: Side) -> SiteCondition | None:
         if side == self._side:
             return self._reader.condition
-        if self._link.peer_condition or not self._link.connected:
-            return self._link.peer_condition
-        # A peer of protocol 1 says nothing of its tagger, but its times or the clock rows may.
+        told = self._link.peer_condition
+        if (told and told.tagger != "starting") or not self._link.connected:
+            return told
+        # Its times or the clock rows may come before its next word, and a peer of protocol 1 sends none.
         singles_per_s = self._synchronizer.peer_singles_per_s
         if singles_per_s is None and self._row and self._now_s() - self._estimated_s < STALE_S:
             singles_per_s = self._row.singles_a_per_s if side == "a" else self._row.singles_b_per_s
         if singles_per_s is not None:
             return SiteCondition(tagger="delivering", singles_per_s=singles_per_s)
+        if told:
+            return None if self._change.state is State.TRACK else told
         is_overdue = not self._ships_times and self._now_s() - self._connected_s >= STALE_S
         return SiteCondition(tagger="stalled") if is_overdue else None
 

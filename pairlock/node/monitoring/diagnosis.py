@@ -61,11 +61,11 @@ def _supply(status: Status, symptoms: Symptoms) -> Iterator[Trouble]:
 def _tagger_cause(site: SiteCondition, is_locked: bool) -> str | None:
     match site.tagger:
         case "starting":
-            return "it has sent nothing yet"
+            return "it has not begun to send"
         case "absent":
             return site.cause or "it is absent"
         case "stalled":
-            return "it has stopped sending"
+            return "it has stopped sending, or no detector clicks at all"
         case "ended" if not is_locked:
             return "its data has ended"
         case _:

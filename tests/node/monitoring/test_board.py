@@ -68,6 +68,12 @@ def test_one_pair_a_second_is_a_lock_with_a_histogram_until_something_is_wrong()
     assert not bench.fold(after_s=60).status().locked
 
 
+def test_estimates_that_always_come_seconds_apart_are_a_lock():
+    bench = Bench().track(4, step_s=5)
+    assert bench.fold(after_s=6).status().locked
+    assert not bench.fold(after_s=2).status().locked
+
+
 def test_the_headline_names_the_cause_and_not_its_consequences():
     bench = Bench()
     assert troubles(bench) == [("no-pairs", None)]
@@ -110,6 +116,12 @@ def test_a_peer_of_protocol_1_is_judged_by_its_times_or_not_at_all():
     assert (shipper.status().singles_b_per_s, shipper.track(2).status().singles_b_per_s) == (None, 60_000)
 
 
+def test_a_lock_outdates_the_peers_word_that_its_tagger_has_not_begun():
+    bench = Bench(ships_times=True).fold(LinkReport(connected=True, peer_condition=SiteCondition()))
+    assert troubles(bench) == [("no-tagger", "b")]
+    assert troubles(bench.track(0)) == []
+
+
 def test_warnings_stand_while_they_are_reported():
     bench = Bench().fold(
         LinkReport(key_warning="key"),
@@ -117,4 +129,5 @@ def test_warnings_stand_while_they_are_reported():
         SynchronizerReport(warnings=("rings",)),
     )
     assert bench.status().warnings == ("key", "delays", "rings")
-    assert bench.fold(HolderReport()).status().warnings == ("key", "rings")
+    bench.fold(HolderReport(), ReaderReport(warnings=("twice",)))
+    assert bench.status().warnings == ("key", "twice", "rings")
