@@ -1,6 +1,5 @@
 """`pairlock run` as real processes, for tests and benchmarks."""
 
-import os
 import signal
 import socket
 import subprocess
@@ -9,11 +8,15 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import psutil
+
 from pairlock.crypto.keys import Key, write_key
 from pairlock.node.monitoring.status_socket import NotRunningError, ask_status
 from pairlock.runfolder.reader import RunFolder
 
 PATIENCE_S = 120
+PAIRLOCK = (sys.executable, "-m", "pairlock")
+WITHOUT_POSIX = (sys.executable, str(Path(__file__).with_name("without_posix.py")))
 
 
 def free_port():
@@ -38,7 +41,8 @@ bob = {{ singles_per_s = {singles_per_s}, clock = {{ offset = "3h", frequency = 
 
 
 class NodeProcess:
-    def __init__(self, config):
+    def __init__(self, config, program=PAIRLOCK):
+        self._program = program
         self.config, self.folder, self._log = config, config.with_suffix(""), config.with_suffix(".log")
         self.process = None
 
@@ -52,7 +56,7 @@ class NodeProcess:
 
     def start(self):
         with self._log.open("a") as log:
-            command = [sys.executable, "-m", "pairlock", "run", self.config]
+            command = [*self._program, "run", self.config]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         return self
 
@@ -69,7 +73,7 @@ class NodeProcess:
 
     @property
     def log(self):
-        return self._log.read_text()
+        return self._log.read_text(errors="replace")
 
     def status(self):
         return ask_status(self.folder)
@@ -93,13 +97,13 @@ class NodeProcess:
         return RunFolder(self.folder).pairs()[["session", "index_a", "index_b"]]
 
 
-def configure(folder, name, side, *, source, link, more=""):
+def configure(folder, name, side, *, source, link, more="", output='pair_interval = "1s"', program=PAIRLOCK):
     if not (folder / "link.key").exists():
         write_key(folder / "link.key", Key.generate())
     config = folder / f"{name}.toml"
-    output = f'[output]\nfolder = "{name}"\npair_interval = "1s"'
+    output = f'[output]\nfolder = "{name}"\n{output}'
     config.write_text(f'side = "{side}"\n{source}\n[link]\nkey = "link.key"\n{link}\n{output}\n{more}')
-    return NodeProcess(config)
+    return NodeProcess(config, program)
 
 
 @contextmanager
@@ -111,12 +115,32 @@ def two_processes(folder, source, port, *, dial_port=None, link=""):
         yield stack.enter_context(alice), stack.enter_context(bob)
 
 
+@contextmanager
+def paced_processes(plan, port, *, dial_port=None, link="", output="", **options):
+    """As `two_processes`, on the taggers of a `paced_tagger.Plan`, and with a default config."""
+    folder = Path(plan.folder)
+    folder.mkdir(exist_ok=True)
+    ends = {"a": ("alice", f'connect = "{dial_port or port}"'), "b": ("bob", f'listen = "{port}"')}
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(
+                configure(
+                    folder,
+                    name,
+                    side,
+                    source=plan.source(side),
+                    link=f"{end}\n{link}",
+                    output=output,
+                    **options,
+                )
+            )
+            for side, (name, end) in ends.items()
+        ]
+
+
 def cpu_s(node):
-    """Linux only, like `resident_mb`."""
-    fields = Path(f"/proc/{node.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return sum(psutil.Process(node.process.pid).cpu_times()[:2])
 
 
 def resident_mb(node):
-    pages = int(Path(f"/proc/{node.process.pid}/statm").read_text().split()[1])
-    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+    return psutil.Process(node.process.pid).memory_info().rss / 1e6
