@@ -1,6 +1,7 @@
 """Other people's captures read as their sources describe them."""
 
 import json
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -21,10 +22,10 @@ HYDRAHARP = FORMATS / "200204_HH400_T2_320MHz_HBT.timeres"
 VIENNA = FORMATS / "testdata_500k.tsv.zst"
 
 
-def load(path, **options):
+def load(path, says="^$", **options):
     recording = open_recording(path, ReadOptions(**options))
     blocks = list(recording)
-    assert recording.take_warnings() == []
+    assert [warning for warning in recording.take_warnings() if not re.search(says, warning)] == []
     times = np.concatenate([block.times_ps for block in blocks])
     return recording, times, np.concatenate([block.detectors for block in blocks])
 
@@ -83,9 +84,62 @@ def test_the_two_hydraharp_channels_give_no_lock():
 
 
 def test_qutag():
-    recording, times, _ = load(FORMATS / "19_qutag_80MHz_HBT_sync_filtered.qutag")
+    recording, times, _ = load(FORMATS / "19_qutag_80MHz_HBT_sync_filtered.qutag", says="assumed")
+    assert "--unit" in recording.assumptions[0]
     assert (recording.format, times.size, recording.counts.backward_steps) == ("qutools", 267801, 173)
     assert times[0] == 260182250071800102
+
+
+@pytest.mark.parametrize(
+    ("name", "format", "counts", "first_ps", "last_ps", "says"),
+    [
+        ("DotD_run_one60.stream", "ht2", [75022, 80191], 833132871, 119998561945417, "^$"),
+        ("tttrmode.out", "picoharp-t2", [6396, 5163], 11059221144, 9998900929428, "assumed.*PicoHarp"),
+    ],
+)
+def test_older_picoquant_files(name, format, counts, first_ps, last_ps, says):
+    recording, times, detectors = load(FORMATS / name, says)
+    assert recording.format == format and np.unique(detectors, return_counts=True)[1].tolist() == counts
+    assert (times[0], times[-1]) == (first_ps, last_ps)
+
+
+def test_an_ht2_file_of_version_1_that_is_cut_short():
+    _, times, detectors = load(FORMATS / "v10.ht2", says="cut short")
+    assert (times.size, np.unique(detectors).size, times[0], times[-1]) == (19, 4, 12588053, 97061834)
+
+
+def test_an_ht3_file_is_refused():
+    with pytest.raises(InputError, match=r"\.ht3 file in T3 mode"):
+        open_recording(FORMATS / "v20.ht3")
+
+
+def test_bare_records_of_real_captures(tmp_path):
+    t3 = FORMATS / "200213_HH400_T3_80MHz_HBT.timeres"
+    for path in HYDRAHARP, t3:
+        with ptufile.PtuFile(path) as file:
+            (tmp_path / path.name).write_bytes(path.read_bytes()[file.record_offset :])
+    assert np.array_equal(load(tmp_path / HYDRAHARP.name, unit="ps")[1], load(HYDRAHARP)[1])
+    with pytest.raises(InputError, match="T3 mode"):
+        open_recording(tmp_path / t3.name)
+
+
+def test_a_qutau_in_hdf5():
+    with pytest.raises(InputError, match="--unit"):
+        open_recording(FORMATS / "test_data.h5")
+    recording, times, detectors = load(FORMATS / "test_data.h5", unit="81ps")
+    assert recording.format == "hdf5" and sorted(Counter(detectors.tolist()).values()) == [14553, 98327]
+    assert times[0] == 269115811 * 81
+
+
+def test_a_swabian_in_a_matlab_file():
+    recording, times, detectors = load(FORMATS / "example_data.mat", unit="ps", pps_channel=8)
+    assert Counter(detectors.tolist()) == {1: 24091, 2: 26450, 3: 23397, 4: 24333}
+    assert (recording.format, recording.counts.markers, times[0]) == ("mat", 1729, 26208902623938005)
+
+
+def test_aligned_text_of_eight_channels():
+    _, times, detectors = load(FORMATS / "Alice1_Bob1_with_delays.txt.zst", unit="78.125ps")
+    assert set(detectors.tolist()) == set(range(8)) and np.ptp(times) == pytest.approx(0.098e12, rel=0.01)
 
 
 def test_the_vienna_histogram_equals_its_authors():

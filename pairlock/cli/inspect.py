@@ -23,9 +23,9 @@ _GAPS_SHOWN = 5
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @one_source
 def command(path: Path, as_json: bool, options: ReadOptions) -> None:
-    """Say what a recording holds: format, duration, rates, gaps, disorder and dummies.
+    """Say what a recording holds: its format, duration and rates, and any gaps or faults.
 
-    FILE is a file, a folder of epochs or of one file a channel, or - for standard input.
+    FILE is a file, a folder of qcrypto epochs or of one file for each channel, or - for standard input.
     """
     recording = open_recording(path, options)
     with Progress("Reading") as progress:
@@ -48,7 +48,8 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for number, channel in facts["channels"].items():
         rate = channel["per_s"]
         per_s = "" if rate is None else f", {rate:,.0f}/s" if rate >= 100 else f", {rate:.3g}/s"
-        yield f"channel {number}", f"{channel['events']:,} events{per_s}"
+        name = facts["channel_names"].get(number)
+        yield f"channel {number}", f"{channel['events']:,} events{per_s}" + f", called {name!r}" * bool(name)
     gaps = sorted(facts["gaps"], key=lambda gap: gap["start_ps"] - gap["stop_ps"])
     yield "gaps", f"{len(gaps) or 'none'}{' or more' * (len(gaps) >= MAX_GAPS)}"
     for gap in gaps[:_GAPS_SHOWN]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pairlock.timetags.model.read_options import DECIMAL_MARKS, FORMATS, ReadOptions
+from pairlock.timetags.model.read_options import DECIMAL_MARKS, FORMATS, ReadOptions, number_of_letter
 
 if TYPE_CHECKING:
     from pairlock.timetags.recording import Recording
@@ -17,10 +17,17 @@ RECORDING = click.Path(allow_dash=True, readable=False, path_type=Path)
 _Command = Callable[..., Any]
 
 
+def _channel(text: str) -> int:
+    try:
+        return number_of_letter(text) or int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a channel's number or letter") from None
+
+
 def _channel_list(text: str) -> tuple[int, ...]:
     try:
-        return tuple(int(number) for number in text.replace(",", " ").split())
-    except ValueError:
+        return tuple(map(_channel, text.replace(",", " ").split()))
+    except click.BadParameter:
         raise click.BadParameter(f"{text!r} is not a list of channel numbers, such as 1,2") from None
 
 
@@ -30,16 +37,38 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "NAME",
         "help": f"By default it is recognised by content. One of {', '.join(FORMATS)}.",
     },
-    "channels": {"type": _channel_list, "metavar": "LIST", "help": "Keep only these inputs, such as 1,2."},
-    "unit": {"metavar": "TIME", "help": "One tick, such as ns or 156.25ps, if the file does not say."},
-    "time_column": {"metavar": "COLUMN", "help": "Name, or number from 1, in a table."},
-    "channel_column": {"metavar": "COLUMN", "help": "Name, or number from 1, in a table."},
-    "decimal": {"type": click.Choice(list(DECIMAL_MARKS)), "help": "The decimal mark of a text file."},
-    "reference_period": {"metavar": "TIME", "help": "Between an ID Quantique tagger's reference pulses."},
+    "layout": {
+        "metavar": "FIELDS",
+        "help": "The fields of a binary record with no header, as numpy types, whose number counts bytes: "
+        "channel:u1,time:i8 or time:>f8.",
+    },
+    "channels": {
+        "type": _channel_list,
+        "metavar": "LIST",
+        "help": "Keep only these inputs, such as 1,2 or H,V.",
+    },
     "pps_channel": {
-        "type": int,
+        "type": _channel,
         "metavar": "NUMBER",
-        "help": "The input that gets a pulse each second, as from a GPS receiver. Its clicks are no photons.",
+        "help": "The input that gets a pulse each second, as from a GPS receiver. These are not photons.",
+    },
+    "unit": {
+        "metavar": "TIME",
+        "help": "What the file counts time in, such as ns or 156.25ps, if it does not say.",
+    },
+    "time_column": {
+        "metavar": "COLUMN",
+        "help": "The column or array of times: its name, or its number from 1. If each channel has its own, "
+        "a list of them, or all.",
+    },
+    "channel_column": {
+        "metavar": "COLUMN",
+        "help": "The column or array of channels: its name, its number from 1, or none.",
+    },
+    "decimal": {"type": click.Choice(list(DECIMAL_MARKS)), "help": "The decimal mark of a text file."},
+    "reference_period": {
+        "metavar": "TIME",
+        "help": "The time between the reference pulses from which an ID Quantique tagger counts.",
     },
 }
 
@@ -71,7 +100,9 @@ def two_sources(command: _Command) -> _Command:
         shared = {key: arguments.pop(key) for key in _FLAGS}
         for side in "ab":
             own = {key: value for key in _FLAGS if (value := arguments.pop(f"{key}_{side}")) is not None}
-            arguments[f"options_{side}"] = ReadOptions(**shared | own)
+            # One side's own format or layout stands in for the other kind too.
+            replaced = dict.fromkeys(("format", "layout")) if own.keys() & {"format", "layout"} else {}
+            arguments[f"options_{side}"] = ReadOptions(**shared | replaced | own)
         return command(**arguments)
 
     decorated: _Command = with_options

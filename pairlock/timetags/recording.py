@@ -11,6 +11,7 @@ import numpy as np
 
 from pairlock.common.errors import InputError
 from pairlock.timetags.block import NO_MARKERS, EventBlock
+from pairlock.timetags.formats.epochs import warn_of_missing_epochs
 from pairlock.timetags.model.read_options import STANDARD_INPUT, ReadOptions, describe_path
 from pairlock.timetags.model.tally import Counts, Gap, Tally
 from pairlock.timetags.ordering.sequencer import Sequenced
@@ -20,7 +21,6 @@ from pairlock.timetags.sources.folders import (
     list_channel_files,
     list_epochs,
     merge,
-    warn_of_missing_epochs,
 )
 from pairlock.timetags.sources.reader import READ_BYTES, Reader, close_account, naming
 
@@ -103,7 +103,10 @@ class Recording:
 
     @property
     def share_read(self) -> float | None:
-        return min(self._bytes_read / self._size, 1.0) if self._size else None
+        if not self._size:
+            return None
+        own = self._readers[0].share_read if self._readers else None
+        return 1.0 if self._tally.ended else min(self._bytes_read / self._size, 1.0) if own is None else own
 
     def has_the_events_of(self, other: "Recording") -> bool:
         """Whether both read one column of one file, and share a channel."""
@@ -118,6 +121,13 @@ class Recording:
     def channel_number(self, detector: int) -> int:
         """The file's own number for a detector. They differ only outside 0 to 199."""
         return self._readers[0].channels.number(detector)
+
+    @property
+    def channel_names(self) -> dict[int, str]:
+        """By number, for a file that calls its channels by name."""
+        return {
+            number: name for name, number in self._readers[0].channels.names.items() if name != str(number)
+        }
 
     def _read(self) -> Generator[EventBlock, None, None]:
         self._tally = Tally(self.name)
@@ -175,7 +185,9 @@ class Recording:
 
     def _feed(self, reader: Reader, path: Path) -> Iterator[Sequenced]:
         is_stdin = path == STANDARD_INPUT
+        if not is_stdin:
+            reader.name_file(path)
         with open(sys.stdin.fileno() if is_stdin else path, "rb", buffering=0, closefd=not is_stdin) as file:
-            while data := file.read(READ_BYTES):
+            while reader.needs_bytes and (data := file.read(READ_BYTES)):
                 self._bytes_read += len(data)
                 yield from reader.feed(data)

@@ -73,6 +73,7 @@ def survey(recording: Recording, on_block: Callable[[], None] = lambda: None) ->
             str(number): {"events": events, "per_s": events * PS_PER_S / duration_ps if duration_ps else None}
             for number, events in sorted(channels.items())
         },
+        "channel_names": {str(number): name for number, name in recording.channel_names.items()},
         "gaps": [attrs.asdict(gap) for gap in sorted(gaps, key=lambda gap: gap.start_ps)],
         "backward_steps": counts.backward_steps,
         "dummies": counts.dummies,

@@ -99,10 +99,48 @@ def ptu_file(records, record_type=0x01010204, mode=2, tick_s=1e-12, declared=Non
 
 
 def ptu(times_ps, detectors):
+    return ptu_file(hydraharp_records(times_ps, detectors))
+
+
+def hydraharp_records(times_ps, detectors):
     overflows = np.diff(times_ps >> 25, prepend=0)
     photons = (detectors - 1) << 25 | times_ps & (2**25 - 1)
     at = np.flatnonzero(overflows)
-    return ptu_file(np.insert(photons, at, 0xFE000000 | overflows[at]))
+    return np.insert(photons, at, 0xFE000000 | overflows[at]).astype("<u4")
+
+
+def single_overflows(ticks, codes, time_bits, period, overflow):
+    """Records as the older taggers write them, with one for each overflow."""
+    rounds, inside = np.divmod(ticks, period)
+    at = np.repeat(np.arange(ticks.size), np.diff(rounds, prepend=0))
+    return np.insert(codes << time_bits | inside, at, overflow).astype("<u4")
+
+
+def picoharp_records(times_ps, detectors):
+    return single_overflows(times_ps // 4, detectors, 28, 210698240, 0xF0000000)
+
+
+def ht2_file(records, version=b"2.0", mode=2, inputs=4, imaging_words=0):
+    header = bytearray(b"HydraHarp".ljust(16, b"\0") + version).ljust(696 + 20 * 4 + 12, b"\0")
+    header[340:344], header[664:668] = struct.pack("<i", mode), struct.pack("<i", inputs)
+    imaging = bytes(4 * min(imaging_words, 100))
+    return bytes(header) + struct.pack("<iq", imaging_words, len(records)) + imaging + records.tobytes()
+
+
+def ht2(times_ps, detectors):
+    return ht2_file(hydraharp_records(times_ps, detectors))
+
+
+def pt2_file(records, mode=2, imaging_words=0):
+    header = bytearray(b"PicoHarp 300".ljust(16, b"\0") + b"2.0").ljust(720, b"\0")
+    header[340:344], header[348:352] = struct.pack("<i", 1), struct.pack("<i", mode)
+    imaging = bytes(4 * min(imaging_words, 100))
+    return bytes(header) + struct.pack("<ii", len(records), imaging_words) + imaging + records.tobytes()
+
+
+def readevents3(times_ps, detectors):
+    phase = np.random.default_rng(3).integers(0, 512, len(times_ps))
+    return swapped(words(times_ps, flags=phase << 4 | 1 << (detectors - 1))).tobytes()
 
 
 def swabian(times_ps, detectors, types=0, missed=0):
@@ -147,7 +185,9 @@ SELF_DESCRIBING = {
     "a2-legacy": a2_legacy,
     "qcrypto-t1": t1,
     "qcrypto-t2": t2,
+    "readevents3": readevents3,
     "ptu": ptu,
+    "ht2": ht2,
     "swabian": swabian,
     "qutools": qutools,
     "npy": npy,

@@ -1,18 +1,26 @@
-"""Which column of a table holds the times and which the channels, and what unit a heading names."""
+"""What a column's heading says, and what its first values look like."""
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from pairlock.common.arrays import Floats
-from pairlock.common.errors import InputError
-from pairlock.timetags.model.read_options import MAX_CHANNEL, ReadOptions, describe_option, parse_unit_ps
+from pairlock.timetags.model.read_options import MAX_CHANNEL, parse_unit_ps
 
-_TIME_WORDS = re.compile(r"t|ts|time\w*|\w*time|\w*stamps?|tags?|ticks?|toa|zeit\w*|temps|tiempo|tempo")
-_CHANNEL_WORDS = re.compile(r"ch|chn|chan|chann?els?\w*|det|detectors?|input|port|kanal|canal|detektor")
+_TIME_WORDS = re.compile(
+    r"t|ts|time\w*|\w*time|\w*stamps?|tags?|ticks?|toa|zeit\w*|temps|tiempo|tempo|время|\w*(時間|時刻|时间|시간|タイム)\w*"
+)
+_CHANNEL_WORDS = re.compile(
+    r"ch|chn|chan|chann?els?\w*|det|detectors?|input|port|kanal|canal|detektor|канал|\w*(チャンネル|チャネル|通道|채널|検出器)\w*"
+)
+_CHANNEL = re.compile(
+    r"(?i:(?<![a-z])(?:(?:ch|chn|chan|channel|kanal|det|detector|input|port|apd|spad|spcm|snspd|pmt)[ _.#]?"
+    r"|(?:c|d|in)_?(?=[0-9])))([0-9]{1,4}(?![0-9])|[A-Z](?![A-Za-z]))"
+)
+_POLARIZATION = re.compile(r"(?<![A-Za-z])[HVDARL](?![A-Za-z])")
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "": ""}
 _UNIT = re.compile(
     r"(?:^|[\s(\[{/_:=,.-])(?:(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s_*x]*)?"
@@ -52,74 +60,35 @@ def unit_in(name: str) -> Fraction | None:
     return parse_unit_ps((number or "").replace(",", ".") + unit)
 
 
-def choose_columns(
-    names: Sequence[str], values: Mapping[int, Floats], options: ReadOptions
-) -> tuple[int, int | None]:
-    """The time column and any channel column, from all headings and the first rows of the numeric columns."""
-    if options.time_column is not None:
-        time = _find(options.time_column, names, values)
-    else:
-        time = _only("time", _time_candidates(names, values), names)
-    steps = np.diff(values[time])
-    if steps.size >= 3 and np.count_nonzero(steps < 0) > 0.8 * steps.size:
-        raise InputError(f"the times in {_label(time, names)} fall; sort the rows by rising time")
-    if options.channel_column is not None:
-        return time, _find(options.channel_column, names, values)
-    others = {column: numbers for column, numbers in values.items() if column != time}
-    candidates = [column for column in others if names_channel(names[column])] or [
-        column
-        for column, numbers in others.items()
-        if looks_like_channels(numbers) and not names_time(names[column])
-    ]
-    return time, _only("channel", candidates, names) if candidates else None
+def channels_in_headings(names: Sequence[str]) -> dict[int, str]:
+    """The number or letter of each column whose heading names one channel, such as `ch2 (ps)` or `t_H`."""
+    plain = [unicodedata.normalize("NFKC", name) for name in names]
+    found = {column: matches[-1] for column, name in enumerate(plain) if (matches := _CHANNEL.findall(name))}
+    # A and B alone may be the two sites, so bare letters count only as polarizations.
+    letters = {column: match[0] for column, name in enumerate(plain) if (match := _POLARIZATION.search(name))}
+    if {"H", "V"} <= set(letters.values()) and len(set(found.values())) < len(letters):
+        return letters
+    return {column: str(int(name)) if name.isdecimal() else name for column, name in found.items()}
+
+
+def without_padding(numbers: Floats) -> Floats:
+    filled: Floats = numbers[np.isfinite(numbers) & (numbers != 0) & (numbers != -1)]
+    return filled
+
+
+def is_row_number(numbers: Floats) -> bool:
+    return numbers.size > 2 and bool((numbers[1:] == numbers[:-1] + 1).all())
+
+
+def looks_like_times(numbers: Floats, *, distinct: float = 0.5) -> bool:
+    rises = np.count_nonzero(numbers[1:] >= numbers[:-1])
+    return bool(rises >= 0.6 * (numbers.size - 1) and np.unique(numbers).size > int(distinct * numbers.size))
 
 
 def looks_like_channels(numbers: Floats) -> bool:
     highest, distinct = np.abs(numbers).max(), np.unique(numbers).size
-    if highest > MAX_CHANNEL or (numbers != np.rint(numbers)).any():
+    if not highest <= MAX_CHANNEL or (numbers != np.rint(numbers)).any():
         return False
     # A table of a few rows is too short for channels to repeat.
-    is_row_number = numbers.size > 4 and (np.diff(numbers) == 1).all()
-    return bool(distinct <= min(numbers.size // 2, 64) or (highest <= 16 and not is_row_number))
-
-
-def _time_candidates(names: Sequence[str], values: Mapping[int, Floats]) -> list[int]:
-    if len(values) == 1:
-        return [column for column in values if not names_channel(names[column])]
-    if named := [column for column in values if names_time(names[column])]:
-        return named
-    rising = {
-        column: numbers
-        for column, numbers in values.items()
-        if not names_channel(names[column])
-        and np.count_nonzero(np.diff(numbers) >= 0) >= 0.6 * (numbers.size - 1)
-        and np.unique(numbers).size > numbers.size // 2
-    }
-    # Row numbers rise too, and in a very short table so may the channels.
-    return [
-        column
-        for column, numbers in rising.items()
-        if not (numbers.size > 1 and (np.diff(numbers) == 1).all()) and not looks_like_channels(numbers)
-    ] or list(rising)
-
-
-def _only(kind: str, candidates: list[int], names: Sequence[str]) -> int:
-    if len(candidates) == 1:
-        return candidates[0]
-    labels = " and ".join(_label(column, names) for column in candidates[:8])
-    problem = f"{labels} could each hold the {kind}s" if candidates else "no column holds rising times"
-    raise InputError(f"{problem}; name one with {describe_option(f'{kind}_column')}")
-
-
-def _find(wanted: str, names: Sequence[str], values: Mapping[int, Floats]) -> int:
-    for column in values:
-        if names[column].strip().casefold() == wanted.strip().casefold():
-            return column
-    if wanted.isdecimal() and len(wanted) < 6 and int(wanted) - 1 in values:
-        return int(wanted) - 1
-    labels = ", ".join(_label(column, names) for column in list(values)[:16])
-    raise InputError(f"it has no column of numbers {wanted[:60]!r}, only {labels}")
-
-
-def _label(column: int, names: Sequence[str]) -> str:
-    return f"column {column + 1}" + (f" ({names[column][:40]!r})" if names[column] else "")
+    is_counting = numbers.size > 4 and is_row_number(numbers)
+    return bool(distinct <= min(numbers.size // 2, 64) or (highest <= 16 and not is_counting))

@@ -84,6 +84,14 @@ class Cells:
             is_valid, is_negative, whole, self._read(start, end, point + places, places) / 10**places
         )
 
+    def is_blank(self, column: int) -> Bools:
+        at, stop = (
+            self._borders[self._first_borders + column] + 1,
+            self._borders[self._first_borders + column + 1],
+        )
+        is_blank: Bools = (at == stop) & (self._digits_before[at] == self._digits_before[at + 1])
+        return is_blank
+
     def _sign(self, at: Ints, digits_before: Ints) -> tuple[Bools, Ints]:
         """Step over a sign, if one stands before the next digit."""
         marks, is_first = self._marks[at], self._digits_before[at + 1] == digits_before

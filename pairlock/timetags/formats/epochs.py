@@ -1,17 +1,18 @@
 """qcrypto's epoch files: T1 from chopper2, and the bit-packed T2 from chopper."""
 
 import struct
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
-from pairlock.timetags.formats.decoder import Context, Decoder, RowDecoder, Sample
-from pairlock.timetags.formats.s15 import WRAP_PERIOD_PS, Words, records_of, swap_halves
+from pairlock.timetags.formats.decoder import Context, Decoder, Sample
+from pairlock.timetags.formats.s15 import WRAP_PERIOD_PS, Words, has_phase_bits, records_of, swap_halves
 from pairlock.timetags.model.records import Records
+from pairlock.timetags.model.tally import Tally
 
 TICK_PS = 125
 EPOCH_PS = 2**32 * TICK_PS
@@ -40,76 +41,133 @@ def epoch_formats(sample: Sample) -> list[str]:
     return []
 
 
-class T1Decoder(RowDecoder):
-    format = "qcrypto-t1"
-    row = np.dtype("<u8")
+def epochs_between(earlier: int, later: int) -> int:
+    """How many epochs on `later` is; negative if it is in fact earlier."""
+    if max(earlier, later) >= LOCAL_EPOCHS:
+        return later - earlier
+    return (later - earlier + LOCAL_EPOCHS // 2) % LOCAL_EPOCHS - LOCAL_EPOCHS // 2
+
+
+def warn_of_missing_epochs(previous: int | None, epoch: int, tally: Tally) -> None:
+    missing = 0 if previous is None else epochs_between(previous, epoch) - 1
+    if missing > 0:
+        tally.warn(f"{missing} epoch{'s are' if missing > 1 else ' is'} missing before {epoch:08x}")
+
+
+class _EpochDecoder(Decoder):
+    """One epoch or, as the choppers write with -O, one after another."""
+
     wrap_period_ps = WRAP_PERIOD_PS
-
-    def read_header(self, start: bytes) -> int | None:
-        if len(start) < T1_HEADER.size:
-            return None
-        tag, _, count, _, _ = T1_HEADER.unpack_from(start)
-        self.rows_declared = count + 1  # a word of zeros ends the file
-        if tag not in (1, 0x101):
-            raise InputError(f"it begins with the tag {tag:#x}, which is not that of a T1 file")
-        return T1_HEADER.size
-
-    def convert(self, rows: NDArray[Any]) -> Records:
-        return records_of(swap_halves(rows if rows[-1] else rows[:-1]), self.context.channels)
-
-
-class T2Decoder(Decoder):
-    format = "qcrypto-t2"
-    wrap_period_ps = WRAP_PERIOD_PS
+    header_layout: struct.Struct
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._unread = b""
-        self._header: tuple[int, ...] | None = None
-        self._first_bit = 0
-        self._time_ps = 0
+        self._header: tuple[int, ...] = ()
         self._count = 0
-        self._has_ended = False
+        self._is_inside = False
+
+    @abstractmethod
+    def _read_body(self) -> Iterator[Records]:
+        """Take what there is of this epoch, and note if it has ended."""
+
+    def _begin_body(self) -> None:
+        self._count, self._is_inside = 0, True
 
     def decode(self, data: bytes) -> Iterator[Records]:
-        if self._has_ended:
-            return
         self._unread += data
-        if self._header is None:
-            if len(self._unread) < T2_HEADER.size:
+        while self._is_inside or self._read_header():
+            yield from self._read_body()
+            if self._is_inside:
                 return
-            if epoch_formats(Sample(self._unread, False)) != [self.format]:
-                raise InputError("it does not begin with the header of a T2 file")
-            self._header, self._unread = T2_HEADER.unpack_from(self._unread), self._unread[T2_HEADER.size :]
-            self._time_ps = self._header[1] % LOCAL_EPOCHS * EPOCH_PS
-        _, _, declared, time_bits, data_bits, protocol = self._header
-        channels = self._context.channels
-        while not self._has_ended:
-            words = np.frombuffer(self._unread, "<u4", min(len(self._unread) // 4, _WINDOW_WORDS))
-            steps, values, length, self._has_ended = unpack_entries(
-                words, self._first_bit, time_bits, data_bits
-            )
-            if not steps.size:
-                break
-            words_read, self._first_bit = divmod(self._first_bit + length, 32)
-            self._unread = self._unread[4 * words_read :]
-            times_ps = self._time_ps + np.cumsum(steps) * TICK_PS
-            self._time_ps, self._count = int(times_ps[-1]), self._count + steps.size
-            if protocol:
-                yield Records(times_ps, channels.from_numbers(values + 1))
-            else:
-                yield channels.from_masks(times_ps, values)
-        if self._has_ended and declared not in (0, self._count):
-            raise InputError(
-                f"it is damaged: its header counts {declared} events, but it holds {self._count}"
-            )
 
     def finish(self) -> Iterator[Records]:
-        if self._header is None:
+        if not self._header:
             raise InputError(f"it ends inside its {self.format} header")
-        if not self._has_ended:
+        if self._is_inside:
             self._context.note_cut(f"event {self._count + 1} of epoch {self._header[1]:08x}")
+        elif self._unread:
+            self._context.note_cut(f"the header after epoch {self._header[1]:08x}")
         yield from ()
+
+    def _read_header(self) -> bool:
+        previous = self._header[1] if self._header else None
+        if previous is not None:
+            self._unread = self._unread.lstrip(b"\0")
+        if len(self._unread) < self.header_layout.size:
+            return False
+        if epoch_formats(Sample(self._unread[: self.header_layout.size], False)) != [self.format]:
+            place = (
+                "it does not begin with" if previous is None else f"epoch {previous:08x} is not followed by"
+            )
+            raise InputError(f"{place} the header of a {self.format[-2:].upper()} file")
+        self._header = self.header_layout.unpack_from(self._unread)
+        self._unread = self._unread[self.header_layout.size :]
+        warn_of_missing_epochs(previous, self._header[1], self._context.tally)
+        self._begin_body()
+        return True
+
+
+class T1Decoder(_EpochDecoder):
+    format = "qcrypto-t1"
+    header_layout = T1_HEADER
+
+    def __init__(self, context: Context, sample: Sample) -> None:
+        super().__init__(context)
+        rows = sample.rows("<u8", T1_HEADER.size)
+        context.has_phase_bits |= has_phase_bits(swap_halves(rows[: _count_before_zero(rows)][:512]))
+
+    def _read_body(self) -> Iterator[Records]:
+        rows = np.frombuffer(self._unread, "<u8", len(self._unread) // 8)
+        count = _count_before_zero(rows)
+        self._is_inside = count == rows.size
+        self._unread = self._unread[8 * min(count + 1, rows.size) :]
+        self._count += count
+        if count:
+            yield records_of(swap_halves(rows[:count]), self._context)
+        if not self._is_inside and self._count < self._header[2]:
+            raise _miscounted(self._header[2], self._count)
+
+
+def _count_before_zero(rows: Words) -> int:
+    """A word of zeros ends an epoch."""
+    return rows.size if rows.min(initial=1) else int(rows.argmin())
+
+
+def _miscounted(declared: int, count: int) -> InputError:
+    return InputError(f"it is damaged: its header counts {declared} events, but it holds {count}")
+
+
+class T2Decoder(_EpochDecoder):
+    format = "qcrypto-t2"
+    header_layout = T2_HEADER
+
+    def _begin_body(self) -> None:
+        super()._begin_body()
+        self._first_bit = 0
+        self._time_ps = self._header[1] % LOCAL_EPOCHS * EPOCH_PS
+
+    def _read_body(self) -> Iterator[Records]:
+        _, _, declared, time_bits, data_bits, protocol = self._header
+        channels, width = self._context.channels, time_bits + data_bits
+        # The next epochs' words would only be unpacked in vain.
+        window = min(4 * declared + 64, _WINDOW_WORDS) if declared else _WINDOW_WORDS
+        while self._is_inside:
+            words = np.frombuffer(self._unread, "<u4", min(len(self._unread) // 4, window))
+            steps, values, length, has_ended = unpack_entries(words, self._first_bit, time_bits, data_bits)
+            if not steps.size and not has_ended:
+                return
+            words_read, self._first_bit = divmod(self._first_bit + length + has_ended * (width + 31), 32)
+            self._unread, self._is_inside = self._unread[4 * words_read :], not has_ended
+            if steps.size:
+                times_ps = self._time_ps + np.cumsum(steps) * TICK_PS
+                self._time_ps, self._count = int(times_ps[-1]), self._count + steps.size
+                if protocol:
+                    yield Records(times_ps, channels.from_numbers(values + 1))
+                else:
+                    yield channels.from_masks(times_ps, values)
+        if declared not in (0, self._count):
+            raise _miscounted(declared, self._count)
 
 
 def unpack_entries(

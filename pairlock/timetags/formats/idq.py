@@ -10,7 +10,7 @@ from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import parse_duration_ps
 from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, looks_ordered
-from pairlock.timetags.formats.s15 import share_of_usual_flags
+from pairlock.timetags.formats.s15 import has_mask_bits, share_of_usual_flags
 from pairlock.timetags.model.channels import DUMMY_BIT
 from pairlock.timetags.model.read_options import describe_option
 from pairlock.timetags.model.records import Records
@@ -33,6 +33,7 @@ def idq_formats(sample: Sample) -> list[str]:
         or np.count_nonzero(times_ps & DUMMY_BIT) > times_ps.size // 8
         or not (times_ps & 15).any()
     )
+    has_random_bits &= not has_mask_bits(times_ps.view(np.uint64))
     rises = np.count_nonzero(np.diff(times_ps) > 0) >= 0.8 * (times_ps.size - 1)
     return ["idq"] * bool(has_random_bits and rises and (looks_ordered(times_ps) or times_ps.max() < 2**44))
 
@@ -87,7 +88,8 @@ class ReferenceClock:
     def _needs_period() -> InputError:
         return InputError(
             "its times start over at each reference pulse, and it does not say how far apart those are; "
-            f"give {describe_option('reference_period')}, such as 1s"
+            f"give {describe_option('reference_period')}, such as 1s, "
+            f"or, if it is not ID Quantique's, {describe_option('layout')}"
         )
 
 
@@ -98,6 +100,13 @@ class IdqDecoder(RowDecoder):
         self.row = np.dtype("<i8") if format == "idq" else _INDEXED_ROW
         self._scale = context.scale(context.options.unit_ps or Fraction(1))
         self._clock = ReferenceClock(context)
+        if context.options.format is None:
+            fields = "a 64-bit time" if format == "idq" else "a 64-bit time and a count of reference pulses"
+            assumption = f"it has no header, and each record is assumed to be {fields}"
+            if context.options.unit is None:
+                context.assume(f"{assumption}, in ps as ID Quantique writes it", "unit", "layout")
+            else:
+                context.assume(assumption, "layout")
 
     def convert(self, rows: NDArray[Any]) -> Records:
         if self.format == "idq":

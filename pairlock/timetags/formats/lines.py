@@ -1,6 +1,7 @@
 """Text in any usual encoding and with any line ending, as whole lines of bytes."""
 
 import codecs
+import contextlib
 import re
 
 from pairlock.common.encodings import wide_encoding
@@ -16,6 +17,15 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?](?:\W|$)|N/[AV]\b|NV\b)|%|//|!")
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
 # Blank space, a stray byte-order mark, the end-of-file mark of DOS, and the empty cells of a blank row.
 _NOTHING = " \t\f\0\x1a\N{ZERO WIDTH NO-BREAK SPACE}\N{NO-BREAK SPACE},;|\"'"
+
+_MICROSECONDS = "\N{GREEK SMALL LETTER MU}s"
+_TELLING_WORDS = {
+    "cp932": re.compile(f"時間|時刻|タイム|チャン?ネル|検出器|{_MICROSECONDS}|\uff08[ -~]+\uff09"),
+    "gbk": re.compile(f"时间|通道|{_MICROSECONDS}"),
+    "cp949": re.compile(f"시간|채널|{_MICROSECONDS}"),
+    "cp1251": re.compile("время|канал", re.I),
+}
+"""A code page is known by a heading that makes sense in it."""
 
 
 class Lines:
@@ -54,7 +64,11 @@ def as_text(line: bytes) -> str:
     try:
         return line.decode()
     except UnicodeDecodeError:
-        # Only a header's words can differ between code pages, and a garbled unit is asked for.
+        # Only words can differ between code pages, and a garbled unit is asked for.
+        for encoding, words in _TELLING_WORDS.items():
+            with contextlib.suppress(UnicodeDecodeError):
+                if words.search(text := line.decode(encoding)):
+                    return text
         return line.decode("cp1252", "replace")
 
 

@@ -1,5 +1,6 @@
 """qutools quTAG and quTAU: 10 bytes a record, or 5 in the compressed form."""
 
+import re
 from fractions import Fraction
 from typing import Any
 
@@ -7,17 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pairlock.common.arrays import Ints
-from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, looks_ordered
+from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, ShortCounter, looks_ordered
 from pairlock.timetags.model.records import Records
 
 MAGIC = b"\x87\xb3\x91\xfa"
 MARKERS = range(100, 109)
 
+_TIMER = 104
+_MAX_INPUTS = 32
 _HEADER_BYTES = 40
 _ROW = np.dtype([("time", "<i8"), ("channel", "<u2")])
 _PACKED_ROW = np.dtype([("low", "<u4"), ("high", "u1")])
 _PACKED_TIME_BITS = 37
-_UNIT_HINT = "1ps for a quTAG, or the time base that a quTAU reports, about 81ps"
+UNIT_HINT = "1ps for a quTAG, or the time base that a quTAU reports, about 81ps"
 
 
 def _could_be_rows(rows: NDArray[Any]) -> bool:
@@ -37,6 +40,26 @@ def qutools_formats(sample: Sample) -> list[str]:
     return ["qutools-raw"] * bool(rows.size >= 4 and rows["time"].any() and _could_be_rows(rows))
 
 
+def is_named_in(line: str) -> bool:
+    return re.search(r"qu ?(tools|tag|tau)|daisy", line, re.I) is not None
+
+
+def allow_for_markers(context: Context, first_channels: NDArray[Any], *, is_likely: bool) -> bool:
+    """Tables from qutools' programs list markers among the channels, and do not say so."""
+    format, seen = context.options.format, set(first_channels.tolist())
+    if format == "qutools-text":
+        context.channels.keep_for_markers(MARKERS)
+        return True
+    # Other taggers number all their inputs from 101, if they do so at all.
+    inputs = seen - set(MARKERS)
+    fits = all(0 <= number <= _MAX_INPUTS for number in inputs) and bool(inputs or seen == {_TIMER})
+    if format == "text" or not fits or not (is_likely or _TIMER in seen):
+        return False
+    assumption = "channels 100 to 108 are assumed to be qutools' markers, and no photons"
+    context.channels.keep_for_markers(MARKERS, lambda: context.assume(assumption, "channels"))
+    return True
+
+
 class QutoolsDecoder(RowDecoder):
     row = _ROW
 
@@ -47,7 +70,7 @@ class QutoolsDecoder(RowDecoder):
         is_qutag = format == "qutools" and context.options.unit is None
         if is_qutag:
             context.assume("its tick is assumed to be a quTAG's 1 ps, where a quTAU's is about 81 ps", "unit")
-        self._scale = context.scale(Fraction(1) if is_qutag else context.unit_ps(hint=_UNIT_HINT))
+        self._scale = context.scale(Fraction(1) if is_qutag else context.unit_ps(hint=UNIT_HINT))
 
     def read_header(self, start: bytes) -> int | None:
         return _HEADER_BYTES if self.format == "qutools" else 0
@@ -63,18 +86,12 @@ class PackedQutoolsDecoder(RowDecoder):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._scale = context.scale(context.unit_ps(hint=_UNIT_HINT))
-        self._last_ticks: int | None = None
+        self._scale = context.scale(context.unit_ps(hint=UNIT_HINT))
+        self._counter = ShortCounter(_PACKED_TIME_BITS, context.tally)
 
     def read_header(self, start: bytes) -> int | None:
         return _HEADER_BYTES
 
     def convert(self, rows: NDArray[Any]) -> Records:
-        # This counter wraps within seconds, too soon to be left to the time line: any step is taken
-        # as forward, unless it goes back by less than a thousandth of the period.
-        ticks, period = _packed_ticks(rows), 2**_PACKED_TIME_BITS
-        last = int(ticks[0]) if self._last_ticks is None else self._last_ticks
-        steps = ((np.diff(ticks, prepend=last) + period // 1024) & (period - 1)) - period // 1024
-        ticks = last + np.cumsum(steps)
-        self._last_ticks = int(ticks[-1])
-        return Records(self._scale.to_ps(ticks), self.context.channels.from_numbers(rows["high"] >> 5))
+        times_ps = self._scale.to_ps(self._counter.unwrap(_packed_ticks(rows)))
+        return Records(times_ps, self.context.channels.from_numbers(rows["high"] >> 5))

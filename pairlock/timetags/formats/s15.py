@@ -19,7 +19,7 @@ from pairlock.timetags.formats.decoder import (
     typical_step_ps,
 )
 from pairlock.timetags.formats.lines import NEWLINE, Lines, is_filler, sample_lines
-from pairlock.timetags.model.channels import DUMMY_BIT, INPUT_BITS, Channels
+from pairlock.timetags.model.channels import DUMMY_BIT, INPUT_BITS
 from pairlock.timetags.model.records import Records
 
 WRAP_PERIOD_PS = 2**46 * 1000
@@ -42,8 +42,29 @@ def times_of(words: Words) -> Ints:
     return times_ps
 
 
-def records_of(words: Words, channels: Channels) -> Records:
-    return channels.from_masks(times_of(words), words.astype(np.uint8))
+def has_phase_bits(words: Words) -> bool:
+    """readevents3 counts 125 ps from bit 15 up, and by default fills bits 12 to 4 with its clock's phase.
+
+    Later cards have flags there, of which bits 9 to 6 never change, and finer time from bit 10 up.
+    """
+    words = words[words != 0]
+    return _count_patterns(words) > 2 and not (words & np.uint64(0x6000)).any()
+
+
+def _count_patterns(words: Words) -> int:
+    return int(np.count_nonzero(np.bincount((words >> np.uint64(6)).astype(np.uint8) & 15)))
+
+
+def has_mask_bits(words: Words) -> bool:
+    """Whether the lowest four bits name one input, and not always the same."""
+    counts = np.bincount(words.astype(np.uint8) & INPUT_BITS, minlength=16)[[1, 2, 4, 8]]
+    return bool(words.size >= 16 and counts.sum() > 0.9 * words.size > counts.max())
+
+
+def records_of(words: Words, context: Context) -> Records:
+    if context.has_phase_bits:
+        words = words & ~np.uint64(0x7FF0)
+    return context.channels.from_masks(times_of(words), words.astype(np.uint8))
 
 
 def share_of_usual_flags(words: Words) -> float:
@@ -64,7 +85,22 @@ def _could_be_events(words: Words) -> bool:
     times_ps = times_of(words[words != 0])
     half_period_ps = WRAP_PERIOD_PS // 2
     unwrapped_ps = (times_ps - times_ps[:1] + half_period_ps) % WRAP_PERIOD_PS
-    return has_flags and looks_ordered(unwrapped_ps)
+    return has_flags and looks_ordered(unwrapped_ps) and not _is_other_packing(words)
+
+
+def _is_other_packing(words: Words) -> bool:
+    """Home-made records also put a channel below a time, but not at this bit."""
+    clicks = words[(words & np.uint64(DUMMY_BIT) == 0) & (words != 0)]
+    if clicks.size < 16 or has_phase_bits(words):
+        return False
+    has_no_fine_time = not (clicks & np.uint64(0xFFFF_FC00)).any()
+    return has_no_fine_time or (_count_patterns(words) > 4 and 0.25 < clicks.size / words.size < 0.75)
+
+
+def _has_usual_flags(words: Words) -> bool:
+    # Channels that are numbered 1 to 4 would pass for masks of inputs 1, 2, both, and 3.
+    is_numbered = set(np.unique(words & np.uint64(INPUT_BITS)).tolist()) == {1, 2, 3, 4}
+    return words.size < 16 or (_count_patterns(words) <= 2 and not is_numbered)
 
 
 def word_orders(words: Words, name: str) -> list[str]:
@@ -82,12 +118,16 @@ class A1Decoder(RowDecoder):
     row = np.dtype("<u8")
     wrap_period_ps = WRAP_PERIOD_PS
 
-    def __init__(self, context: Context, format: str) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
-        self.format = format
+        words = sample.rows(self.row) if format == "a1" else swap_halves(sample.rows(self.row))
+        context.has_phase_bits |= format == "readevents3" or has_phase_bits(words)
+        self.format = "readevents3" if format == "a1-legacy" and context.has_phase_bits else format
+        if context.options.format is None and not (context.has_phase_bits or _has_usual_flags(words)):
+            context.assume(f"its flags are unusual, but it is assumed to be {format}", "layout")
 
     def convert(self, rows: NDArray[Any]) -> Records:
-        return records_of(rows if self.format == "a1" else swap_halves(rows), self.context.channels)
+        return records_of(rows if self.format == "a1" else swap_halves(rows), self.context)
 
 
 def _words_of_hex(digits: bytes, format: str) -> Words:
@@ -95,22 +135,33 @@ def _words_of_hex(digits: bytes, format: str) -> Words:
     return words if format == "a2" else swap_halves(words)
 
 
+def _filled_lines(sample: Sample) -> list[str]:
+    return [line.strip() for line in sample_lines(sample) if not is_filler(line)]
+
+
+def _hex_digits(lines: list[str], width: int) -> bytes:
+    """Of the whole words in the lines that are all hex."""
+    digits = "".join(filter(re.compile(f"[0-9a-fA-F]{{{width}}}").fullmatch, lines)).encode()
+    return digits[: len(digits) // 16 * 16]
+
+
 def hex_formats(sample: Sample) -> list[str]:
     """The hex formats that a text could be, and "text" too if it might be decimal numbers."""
-    lines = [line.strip() for line in sample_lines(sample) if not is_filler(line)]
+    lines = _filled_lines(sample)
     width = len(lines[0]) if lines else 0
-    whole = [line for line in lines if re.fullmatch(f"[0-9a-fA-F]{{{width}}}", line)]
-    if width not in (8, 16) or len(whole) < 0.9 * (len(lines) - 1):
+    if width not in (8, 16):
         return []
-    digits = "".join(whole).encode()
-    digits = digits[: len(digits) // 16 * 16]
+    digits = _hex_digits(lines, width)
+    whole = len(digits) // width
+    if whole < 0.9 * (len(lines) - 2):
+        return []
     if width == 16:
         formats = word_orders(_words_of_hex(digits, "a2"), "a2")
     else:
         formats = ["a0"] * _could_be_events(_words_of_hex(digits, "a0"))
     if digits.isdigit():
-        return [*formats, "text"] if len(whole) < 16 else []
-    if not formats and len(whole) >= 16:
+        return [*formats, "text"] if whole < 16 else []
+    if not formats and whole >= 16:
         raise InputError(
             "its lines are hex words, but not S-Fifteen events; record with readevents -a1 or -a2"
         )
@@ -126,6 +177,9 @@ class HexDecoder(Decoder):
         self._width = _HEX_DIGITS[format]
         self._lines = Lines(sample)
         self._half_word = b""
+        context.has_phase_bits |= has_phase_bits(
+            _words_of_hex(_hex_digits(_filled_lines(sample), self._width), format)
+        )
 
     def decode(self, data: bytes) -> Iterator[Records]:
         first_line, text = self._lines.take(data)
@@ -149,7 +203,7 @@ class HexDecoder(Decoder):
         length = len(digits) // 16 * 16
         self._half_word = digits[length:]
         if length:
-            yield records_of(_words_of_hex(digits[:length], self.format), self._context.channels)
+            yield records_of(_words_of_hex(digits[:length], self.format), self._context)
 
     def _checked_lines(self, first_line: int, text: bytes) -> Iterator[bytes]:
         word = re.compile(b"[0-9a-fA-F]{%d}" % self._width)

@@ -12,6 +12,7 @@ from pairlock.timetags.model.tally import Gap
 
 _ROW = np.dtype([("type", "u1"), ("reserved", "u1"), ("missed", "<u2"), ("channel", "<i4"), ("time", "<i8")])
 _TAG, _ERROR, _OVERFLOW_BEGINS, _OVERFLOW_ENDS, _MISSED = range(5)
+_MAX_CHANNELS = 200
 
 
 def could_be_swabian(sample: Sample) -> bool:
@@ -22,7 +23,9 @@ def could_be_swabian(sample: Sample) -> bool:
         and (rows["type"] <= _MISSED).all()
         and not rows["reserved"].any()
         and not tags["missed"].any()
-        and (np.abs(tags["channel"]) < 1000).all()
+        and np.unique(tags["channel"]).size <= min(max(tags.size // 2, 8), _MAX_CHANNELS)
+        # Records of two 64-bit numbers, a channel and a time, would have their channels where the type is.
+        and (tags["channel"].any() or tags.size == rows.size)
         and tags["time"].any()
         and looks_ordered(tags["time"])
     )
@@ -32,8 +35,10 @@ class SwabianDecoder(RowDecoder):
     format = "swabian"
     row = _ROW
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, sample: Sample) -> None:
         super().__init__(context)
+        if context.options.format is None and not sample.rows(_ROW)["channel"].any():
+            context.assume("it has no header, and is assumed to be a Swabian dump, in ps", "layout", "unit")
         self._overflow_since_ps: int | None = None
 
     def convert(self, rows: NDArray[Any]) -> Records:
@@ -41,7 +46,7 @@ class SwabianDecoder(RowDecoder):
         if self._overflow_since_ps is not None or rows["type"].any():
             wanted = self._outside_overflows(rows, times_ps)
             times_ps, numbers = times_ps[wanted], numbers[wanted]
-        return Records(times_ps, self.context.channels.from_numbers(numbers))
+        return Records(times_ps, self.context.channels.from_numbers(numbers, limit=2**31))
 
     def _outside_overflows(self, rows: NDArray[Any], times_ps: Ints) -> Bools:
         tally, types = self.context.tally, rows["type"]

@@ -1,6 +1,5 @@
 """Works out from its first lines how a text table is laid out."""
 
-import csv
 import re
 from collections import Counter
 from fractions import Fraction
@@ -10,7 +9,9 @@ import numpy as np
 
 from pairlock.common.arrays import Floats
 from pairlock.common.errors import InputError
+from pairlock.timetags.formats.cells import is_name, is_number, is_pad, plain_number, split
 from pairlock.timetags.formats.columns import (
+    channels_in_headings,
     looks_like_channels,
     names_channel,
     names_time,
@@ -25,45 +26,9 @@ MAX_COLUMNS = 256
 
 _SAMPLE_LINES = 400
 _LIVE_ROWS = 16
-_SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
-_OTHER_GROUP_MARKS = _SPACES + "'\N{RIGHT SINGLE QUOTATION MARK}_"
-_EDGES = _SPACES + "\t\"'=\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
-_CHANNEL_LABEL = re.compile(r"(?:c|ch|chan|channel|d|det|detector|in|input)[ _.#]?(-?[0-9]{1,4})", re.I)
 # Such as "Acquisition time (s): 10", which says nothing about the rows.
 _SETTING = re.compile(r"[:=,;\t]\s*[0-9][0-9.,eE+-]*\s*[^\W\d]{0,3}[,;\s]*$|[)\]] +[0-9.,]+\s*$")
 _UNIT_NOTE = re.compile(r"\W*(?:time ?(?:stamp)?[ _]?)?units?\b(.*)", re.I)
-
-
-def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
-    point, group = re.escape(decimal_mark), f"[{_OTHER_GROUP_MARKS}{',' if decimal_mark == '.' else '.'}]"
-    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?P<group>{group})[0-9]{{3}}(?:(?P=group)[0-9]{{3}})*"
-    return re.compile(f"([+-]?)(?={point}?[0-9])({whole})?(?:{point}([0-9]*))?([eE][+-]?[0-9]{{1,3}})?")
-
-
-_NUMBERS = {mark: _number_pattern(mark) for mark in ".,"}
-
-
-def plain_number(cell: str, decimal_mark: str) -> str | None:
-    """A cell's number with a decimal point and no grouping, or None if it holds no number."""
-    if label := _CHANNEL_LABEL.fullmatch(cell):
-        return label[1]
-    match = _NUMBERS[decimal_mark].fullmatch(cell.replace("\N{MINUS SIGN}", "-"))
-    if not match:
-        return None
-    sign, whole, _, fraction, exponent = match.groups("")
-    return f"{sign}{re.sub('[^0-9]', '', whole).lstrip('0') or 0}{'.' * bool(fraction)}{fraction}{exponent}"
-
-
-def split(line: str, separator: str) -> list[str]:
-    """A line's cells, without any comment after them."""
-    line = re.split(r"\s(?:#|//)", line, maxsplit=1)[0] if "#" in line or "//" in line else line
-    if separator == " ":
-        line = line.replace("\t", " ").strip(" ")
-    if '"' in line:
-        cells = next(csv.reader([line.replace("\0", "")], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = [cell for cell in line.split(separator) if cell or separator != " "]
-    return [cell.strip(_EDGES) for cell in cells]
 
 
 @attrs.frozen(kw_only=True)
@@ -78,12 +43,24 @@ class TableShape:
     noted_unit_ps: Fraction | None
     """From a line such as `# unit: ns`."""
     rows: list[list[str]]
+    """The first rows, each of the full width."""
     values: dict[int, Floats]
-    """The first rows of each column of numbers."""
+    """The same, for each column of numbers."""
 
     @property
     def width(self) -> int:
         return len(self.names)
+
+    def labels(self, time_column: int) -> dict[int, list[str]]:
+        """The cells of the columns that hold words, with any small numbers among them."""
+        rows = [row for row in self.rows if is_number(row[time_column])]
+        columns = {column: [row[column] for row in rows] for column in range(self.width)}
+        return {
+            column: [cell for cell in cells if is_name(cell) or (cell.isdecimal() and len(cell) < 3)]
+            for column, cells in columns.items()
+            # A single word among numbers is a fault.
+            if sum(map(is_name, cells)) >= min(max(len(cells), 1), 2)
+        }
 
 
 @attrs.frozen
@@ -92,26 +69,24 @@ class _Reading:
 
     separator: str
     first_line: int
+    width: int
     rows: list[list[str]]
     numeric: tuple[int, ...]
-    """The columns that hold numbers."""
-
-    @property
-    def width(self) -> int:
-        return Counter(map(len, self.rows)).most_common(1)[0][0]
+    """The columns that hold numbers in the most usual kind of row."""
 
     def fit(self) -> tuple[float, int]:
         """The share of the text that it reads as numbers, and the rows that it explains."""
         lengths = [
             (len(cell), column in self.numeric) for row in self.rows for column, cell in enumerate(row)
         ]
-        return sum(length for length, is_number in lengths if is_number) / sum(n for n, _ in lengths), len(
+        return sum(length for length, is_read in lengths if is_read) / sum(n for n, _ in lengths), len(
             self.rows
         )
 
     def values(self, decimal_mark: str) -> dict[int, Floats]:
         cells = {
-            column: [plain_number(row[column], decimal_mark) for row in self.rows] for column in self.numeric
+            column: [plain_number(row[column], decimal_mark) for row in self.rows if not is_pad(row[column])]
+            for column in self.numeric
         }
         return {
             column: np.array([float(number) for number in numbers if number is not None])
@@ -120,22 +95,44 @@ class _Reading:
         }
 
 
-def _is_number(cell: str) -> bool:
-    return cell.isdecimal() or any(plain_number(cell, mark) for mark in ".,")
-
-
 def _read_with(separator: str, lines: dict[int, str]) -> _Reading | None:
     rows = {index: split(line, separator)[:MAX_COLUMNS] for index, line in lines.items()}
-    shapes = {
-        index: tuple(c for c, cell in enumerate(row) if _is_number(cell)) for index, row in rows.items()
-    }
+    shapes = {index: tuple(c for c, cell in enumerate(row) if is_number(cell)) for index, row in rows.items()}
     # Reversed, so that in a tie the data wins over a title with numbers in it.
     counted = Counter(shape for shape in reversed(shapes.values()) if shape)
     if not counted:
         return None
     numeric = counted.most_common(1)[0][0]
-    matching = [index for index, shape in shapes.items() if shape == numeric]
-    return _Reading(separator, matching[0], [rows[index] for index in matching], numeric)
+    usual = [index for index, shape in shapes.items() if shape == numeric]
+    width = Counter(len(rows[index]) for index in usual).most_common(1)[0][0]
+    # Rows of other kinds belong to the data if they recur within it, as with channels H, V, +45 and -45.
+    recurring = {
+        shapes[index] for index in rows if usual[0] < index < usual[-1] and len(rows[index]) == width
+    }
+    matching = [
+        index for index, shape in shapes.items() if shape == numeric or (shape and shape in recurring)
+    ]
+    if fuller := _fuller_rows(rows, shapes, matching[0]):
+        matching, width = fuller + matching, max(width, len(rows[fuller[0]]))
+    matched = [(rows[index] + [""] * width)[: max(width, numeric[-1] + 1)] for index in matching]
+    return _Reading(separator, matching[0], width, matched, numeric)
+
+
+def _fuller_rows(rows: dict[int, list[str]], shapes: dict[int, tuple[int, ...]], first: int) -> list[int]:
+    """The rows above the first usual one in which short columns had not yet run out."""
+    fuller, below = [], first
+    above = [index for index in reversed(rows) if index < first]
+    for index in above:
+        cells = rows[below] + [""] * len(rows[index])
+        extra = set(shapes[index]) - set(shapes[below])
+        if not (set(shapes[index]) >= set(shapes[below]) and all(is_pad(cells[c]) for c in extra)):
+            break
+        fuller.append(below := index)
+    if not fuller or len(rows[below]) <= len(rows[first]):
+        return fuller[::-1]
+    # Rows that just end early prove less, and need a header that is as long as the longest.
+    header = above[len(fuller) :][:1]
+    return fuller[::-1] * any(not shapes[i] and len(rows[i]) == len(rows[below]) for i in header)
 
 
 def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
@@ -153,6 +150,7 @@ def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
     readings = [reading for reading in readings if 2 * len(reading.rows) > most_rows]
     reading = _choose_reading(readings, lines, options)
 
+    reading = _below_column_numbers(reading, filled)
     header_line, names = _find_header(lines[: reading.first_line], reading)
     decimal_mark = _find_decimal_mark(reading, options)
     values = reading.values(decimal_mark)
@@ -162,7 +160,7 @@ def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
     if header_line is not None:
         # Below the header, a row that fits badly is a fault to report, not a title to pass over.
         below = (index for index in filled if index > header_line)
-        first_line = next(i for i in below if any(map(_is_number, split(lines[i], reading.separator))))
+        first_line = next(i for i in below if any(map(is_number, split(lines[i], reading.separator))))
     notes = (unit_in(f"unit {match[1]}") for line in lines[:first_line] if (match := _UNIT_NOTE.match(line)))
     return TableShape(
         preamble=lines[:first_line],
@@ -174,6 +172,15 @@ def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
         rows=reading.rows,
         values=values,
     )
+
+
+def _below_column_numbers(reading: _Reading, filled: dict[int, str]) -> _Reading:
+    """pandas heads columns that have no names with 0, 1, 2, ..."""
+    cells = [cell for cell in reading.rows[0] if cell]
+    if len(cells) < 3 or len(reading.rows) < 2 or cells != [str(number) for number in range(len(cells))]:
+        return reading
+    second_line = next(index for index in filled if index > reading.first_line)
+    return attrs.evolve(reading, first_line=second_line, rows=reading.rows[1:])
 
 
 def _choose_reading(readings: list[_Reading], lines: list[str], options: ReadOptions) -> _Reading:
@@ -188,6 +195,12 @@ def _choose_reading(readings: list[_Reading], lines: list[str], options: ReadOpt
         return columns
     if _find_header(lines[: single.first_line], single)[0] is not None:
         return single
+    # The digits behind a mark do not rise along with those before it.
+    numbers = columns.values(".").values()
+    if len(numbers) > 1 and all(
+        column.size >= 8 and (np.diff(column) > 0).mean() > 0.9 for column in numbers
+    ):
+        return columns
     if len(single.rows) < len(columns.rows):
         return single if columns.width > 2 and 2 * len(single.rows) > len(columns.rows) else columns
     if columns.width > 2 or len(single.rows) > len(columns.rows) + 1:
@@ -232,7 +245,10 @@ def _find_header(preamble: list[str], reading: _Reading) -> tuple[int | None, li
         if is_unit_row and any(unit_in(f"({cell})") for cell in cells) and not any(below):
             below = [f"({cell.strip('()[]')})" if unit_in(f"({cell})") else "" for cell in cells]
             unit_line = index
-        elif any(names_time(cell) or (names_channel(cell) and reading.width > 1) for cell in cells):
+        elif (
+            any(names_time(cell) or (names_channel(cell) and reading.width > 1) for cell in cells)
+            or len(channels_in_headings(cells)) > 1
+        ):
             return index, names
     return (unit_line, below) if any(below) else (None, below)
 
@@ -264,7 +280,7 @@ def _headings(line: str, reading: _Reading) -> list[str] | None:
 def _find_decimal_mark(reading: _Reading, options: ReadOptions) -> str:
     if options.decimal is not None:
         return DECIMAL_MARKS[options.decimal]
-    cells = [row[column] for row in reading.rows for column in reading.numeric]
+    cells = [row[column] for row in reading.rows for column in reading.numeric if is_number(row[column])]
     misfits = {mark: sum(plain_number(cell, mark) is None for cell in cells) for mark in ".,"}
     if misfits["."] != misfits[","]:
         return min(misfits, key=misfits.__getitem__)

@@ -15,11 +15,13 @@ import attrs
 import trio
 
 from pairlock.common.address import Address
+from pairlock.common.errors import InputError
 from pairlock.common.platform.commands import Command
 from pairlock.common.platform.pipes import Pipe, is_windows_pipe
+from pairlock.timetags.formats.epochs import epochs_between, warn_of_missing_epochs
 from pairlock.timetags.model.reports import TaggerAbsent
 from pairlock.timetags.model.tally import Tally
-from pairlock.timetags.sources.folders import epochs_between, list_epochs, warn_of_missing_epochs
+from pairlock.timetags.sources.folders import list_epochs
 from pairlock.timetags.sources.reader import READ_BYTES
 
 Feed = AsyncGenerator[bytes | TaggerAbsent | None, None]
@@ -27,6 +29,7 @@ Feed = AsyncGenerator[bytes | TaggerAbsent | None, None]
 POLL_S = 0.02
 CONNECT_TIMEOUT_S = 10.0
 STOP_TIMEOUT_S = 2.0
+FAILED_STARTS = 3
 NOT_THERE_YET = TaggerAbsent("it does not exist yet")
 
 _FIRST_PAUSE_S = 0.1
@@ -112,7 +115,7 @@ async def read_fifo(path: Path, tally: Tally, *, follow: bool) -> Feed:
         pipe.close()
 
 
-async def read_command(arguments: Sequence[str], tally: Tally, *, follow: bool) -> Feed:
+async def read_command(arguments: Sequence[str], tally: Tally, *, follow: bool, gives_up: bool) -> Feed:
     retries = _Retries()
     while True:
         try:
@@ -137,7 +140,15 @@ async def read_command(arguments: Sequence[str], tally: Tally, *, follow: bool) 
         if status == 0 and not follow:
             return
         yield None
-        yield TaggerAbsent(_describe_ending(status))
+        ending = _describe_ending(status)
+        if (
+            gives_up
+            and status != 0
+            and not tally.counts.events
+            and tally.counts.restarts + 1 >= FAILED_STARTS
+        ):
+            raise InputError(f"{ending} {FAILED_STARTS} times before giving any events")
+        yield TaggerAbsent(ending)
         await retries.pause()
         tally.counts.restarts += 1
 

@@ -19,8 +19,8 @@ from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
 from pairlock.common.platform.pipes import is_windows_pipe
 from pairlock.timetags.block import NO_MARKERS, EventBlock
+from pairlock.timetags.formats.arrays import ArrayReader
 from pairlock.timetags.formats.decoder import Context
-from pairlock.timetags.formats.npy import ArrayReader
 from pairlock.timetags.live import feeds
 from pairlock.timetags.model.channels import Channels
 from pairlock.timetags.model.records import MARKER, NO_RECORDS, Records
@@ -141,9 +141,10 @@ def _is_on_disk(path: Path) -> bool:
     return stat.S_ISREG(mode) or stat.S_ISDIR(mode)
 
 
-def _open_feed(spec: SourceSpec, tally: Tally) -> feeds.Feed:
+def _open_feed(spec: SourceSpec, tally: Tally, pace: Pace) -> feeds.Feed:
     if spec.command is not None:
-        return feeds.read_command(spec.command, tally, follow=spec.follow)
+        # Only a consumer that takes reports can tell anyone that it is still waiting.
+        return feeds.read_command(spec.command, tally, follow=spec.follow, gives_up=not pace.begins_afresh)
     if spec.tcp is not None:
         return feeds.read_tcp(spec.tcp, tally, follow=spec.follow)
     assert spec.path is not None
@@ -156,7 +157,10 @@ async def _read_feed(spec: SourceSpec, tally: Tally, pace: Pace) -> _Items:
     reader = Reader(spec, tally, pace)
     absence: TaggerAbsent | None = None
     with naming(tally.name):
-        async with aclosing(_open_feed(spec, tally)) as feed, aclosing(_decode(feed, reader, tally)) as items:
+        async with (
+            aclosing(_open_feed(spec, tally, pace)) as feed,
+            aclosing(_decode(feed, reader, tally)) as items,
+        ):
             async for item in items:
                 if isinstance(item, TaggerAbsent):
                     if item == absence:

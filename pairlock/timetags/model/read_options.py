@@ -16,17 +16,26 @@ FORMATS = (
     "a1-legacy",
     "a2",
     "a2-legacy",
+    "readevents3",
     "qcrypto-t1",
     "qcrypto-t2",
     "ptu",
+    "ht2",
+    "pt2",
+    "picoharp-t2",
+    "hydraharp-t2",
     "swabian",
     "qutools",
     "qutools-raw",
     "qutools-compressed",
+    "qutools-text",
     "idq",
     "idq-index",
     "idq-text",
     "npy",
+    "npz",
+    "hdf5",
+    "mat",
     "text",
 )
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -49,6 +58,11 @@ def parse_unit_ps(text: str) -> Fraction:
     return unit_ps
 
 
+def number_of_letter(name: str) -> int | None:
+    """The number of a channel that is called by a letter: its place in the alphabet."""
+    return ord(name.upper()) - ord("A") + 1 if len(name) == 1 and name.isascii() and name.isalpha() else None
+
+
 def describe_option(key: str) -> str:
     """Name an option for a message that may be read at a shell or in a node's log."""
     return f"--{key.replace('_', '-')} ({key} in a config)"
@@ -65,21 +79,27 @@ class ReadOptions:
     """The length of one tick, such as "ns" or "156.25ps", for formats that do not fix it."""
     time_column: str | None = None
     channel_column: str | None = None
-    """A column's name, or its number from 1."""
+    """A column's or an array's name, or a column's number from 1. See docs/formats.md for lists of them."""
     decimal: str | None = None
     """The decimal mark of a text file: "point" or "comma"."""
     reference_period: str | None = None
     """The time between the reference pulses from which an ID Quantique tagger counts, such as "1s"."""
     pps_channel: int | None = None
     """The input that gets a pulse each second. Its clicks are markers, and no events."""
+    layout: str | None = None
+    """The fields of a binary record with no header, as numpy types, such as "channel:u1,time:i8"."""
 
     def __attrs_post_init__(self) -> None:
         if self.format is not None and self.format not in FORMATS:
             raise InputError(f"the format {self.format[:60]!r} is not one of {', '.join(FORMATS)}")
         if self.channels is not None and not self.channels:
             raise InputError("channels is empty; leave it out to read every channel")
-        if self.pps_channel is not None and abs(self.pps_channel) > MAX_CHANNEL:
-            raise InputError(f"{self.pps_channel} is not a channel number: the limit is {MAX_CHANNEL}")
+        if self.layout is not None:
+            from pairlock.timetags.model.record_layout import parse_layout  # it brings in numpy
+
+            parse_layout(self.layout)
+            if self.format is not None:
+                raise InputError("a layout is for records in no known format; give a layout or a format")
         if self.channels is not None and set(self.channels) == {self.pps_channel}:
             raise InputError(f"channel {self.pps_channel} cannot be both the PPS input and the only detector")
         if self.decimal is not None and self.decimal not in DECIMAL_MARKS:

@@ -59,6 +59,7 @@ class Tally:
         self.ended = False
         self.assumptions: list[str] = []
         self._warnings: list[str] = []
+        self._said: list[str] = []
         self._warnings_left_out = 0
         self._reported = dict.fromkeys(_DROPS, 0)
 
@@ -70,6 +71,11 @@ class Tally:
         """Warn once, and keep the sentence for whoever has a failure to explain."""
         if (sentence := f"{self.name}: {message}") not in self.assumptions[-MAX_WARNINGS:]:
             self.assumptions = [*self.assumptions[-MAX_WARNINGS:], sentence]
+            self.warn(message)
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said = [*self._said[-MAX_WARNINGS:], message]
             self.warn(message)
 
     def warn(self, message: str) -> None:

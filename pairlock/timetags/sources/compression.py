@@ -7,6 +7,8 @@ from typing import Protocol
 from pairlock.common.errors import InputError
 
 MAGIC_BYTES = 4
+MAX_WINDOW_BYTES = 2**31
+"""The most that `zstd --long` uses."""
 _OUTPUT_BYTES = 2**18
 
 
@@ -63,5 +65,6 @@ def decompressor_for(start: bytes) -> Decompressor | None:
     if start.startswith((b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")):
         import zstandard
 
-        return Decompressor("zstd", zstandard.ZstdDecompressor().decompressobj, zstandard.ZstdError, 2**10)
+        new_frame = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW_BYTES).decompressobj
+        return Decompressor("zstd", new_frame, zstandard.ZstdError, step=2**10)
     return None

@@ -9,8 +9,8 @@ import numpy as np
 from pairlock.common.errors import InputError
 from pairlock.timetags.block import NO_MARKERS, EventBlock
 from pairlock.timetags.formats.epochs import LOCAL_EPOCHS
+from pairlock.timetags.formats.epochs import epochs_between as epochs_between
 from pairlock.timetags.model.records import NO_RECORDS, Records, join
-from pairlock.timetags.model.tally import Tally
 
 MAX_CHANNEL_FILES = 64
 
@@ -34,19 +34,6 @@ def list_epochs(folder: Path) -> dict[int, Path]:
         start = int(np.argmax(np.diff(epochs, prepend=epochs[-1] - LOCAL_EPOCHS)))
         epochs = epochs[start:] + epochs[:start]
     return {epoch: found[epoch] for epoch in epochs}
-
-
-def epochs_between(earlier: int, later: int) -> int:
-    """How many epochs on `later` is; negative if it is in fact earlier."""
-    if max(earlier, later) >= LOCAL_EPOCHS:
-        return later - earlier
-    return (later - earlier + LOCAL_EPOCHS // 2) % LOCAL_EPOCHS - LOCAL_EPOCHS // 2
-
-
-def warn_of_missing_epochs(previous: int | None, epoch: int, tally: Tally) -> None:
-    missing = 0 if previous is None else epochs_between(previous, epoch) - 1
-    if missing > 0:
-        tally.warn(f"{missing} epoch{'s are' if missing > 1 else ' is'} missing before {epoch:08x}")
 
 
 def channel_in_name(path: Path) -> int | None:

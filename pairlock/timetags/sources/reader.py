@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import attrs
-
 from pairlock.common.documents import describe_missing
 from pairlock.common.errors import InputError
 from pairlock.timetags.formats.decoder import Context, Decoder, Sample
@@ -55,6 +53,8 @@ class _Part:
             if len(data) < MAGIC_BYTES and not final:
                 return
             self.decompressor, self._magic = decompressor_for(data), None
+            if self.decompressor:
+                self._context.path = None
         for piece in self.decompressor.decompress(data) if self.decompressor else (data,):
             yield from self._decode_plain(piece, final=False)
         if final:
@@ -91,11 +91,21 @@ class Reader:
         self.format: str | None = None
         self.compression: str | None = None
         self.wrap_period_ps: int | None = None
+        self.share_read: float | None = None
+        """Set if the bytes that it has taken do not tell."""
         self.channels = Channels(options, tally)
         self._context = Context(options, self.channels, tally, channel, is_endless=pace.begins_afresh)
         self._pace = pace
         self._part = _Part(self._context, live=pace.live)
         self._sequencer: Sequencer | None = None
+
+    @property
+    def needs_bytes(self) -> bool:
+        return self._part.decoder is None or not self._part.decoder.reads_by_itself
+
+    def name_file(self, path: Path) -> None:
+        """The bytes of the next part are those of this file."""
+        self._context.suffix, self._context.path = path.suffix.lower(), path if path.is_file() else None
 
     def feed(self, data: bytes) -> Iterator[Sequenced]:
         yield from self._sequence(self._part.decode(data, final=False))
@@ -126,11 +136,11 @@ class Reader:
 
     def _note_format(self) -> None:
         decoder, decompressor = self._part.decoder, self._part.decompressor
+        self.share_read = decoder.share_read if decoder else None
         if decoder is not None and self.format is None:
             self.format = decoder.format
             self.compression = decompressor.name if decompressor else None
-            # Later parts are of the same format, even those too short to be recognised.
-            self._context.options = attrs.evolve(self._context.options, format=self.format)
+            self._context.known_format = self.format
 
 
 def close_account(tally: Tally, options: ReadOptions) -> None:

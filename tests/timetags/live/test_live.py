@@ -125,6 +125,12 @@ sys.exit(7 if is_first else 0)
         assert "exited with status 7" in source.take_warnings()[-1]
 
 
+async def test_without_reports_a_command_that_never_works_is_an_error():
+    async with open_source(SourceSpec(command=python("print('no device'); raise SystemExit(3)"))) as source:
+        with pytest.raises(InputError, match="exited with status 3 3 times before giving any events"):
+            await Taken(source).until()
+
+
 async def test_a_command_is_stopped_with_its_source(tmp_path):
     (tmp_path / "data").write_bytes(DATA)
     script = """
