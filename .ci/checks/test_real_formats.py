@@ -93,7 +93,7 @@ def test_qutag():
 @pytest.mark.parametrize(
     ("name", "format", "counts", "first_ps", "last_ps", "says"),
     [
-        ("DotD_run_one60.stream", "ht2", [75022, 80191], 833132871, 119998561945417, "^$"),
+        ("DotD_run_one60.stream", "ht2", [75022, 80191], 833132871, 119998561945417, "cut short"),
         ("tttrmode.out", "picoharp-t2", [6396, 5163], 11059221144, 9998900929428, "assumed.*PicoHarp"),
     ],
 )
