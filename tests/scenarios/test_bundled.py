@@ -6,9 +6,12 @@ from pairlock.scenarios import Faults, bundled_scenarios, load_scenario, run_sce
 
 PAPER = {"paper-rubidium", "paper-crystals"}
 NOT_YET = {
-    *("time-bins", "changing-peaks", "unmeasured-spools", "two-way", "double-clicks"),
-    *("faint-link", "predicted-pass", "pps"),
-    *("late-tagger", "absent-tagger", "reset-tagger", "random-source-faults"),
+    *(
+        "time-bins",
+        "changing-peaks",
+        "unmeasured-spools",
+    ),
+    *("faint-link", "pps"),
 }
 
 
