@@ -10,8 +10,7 @@ from typing import Any
 import trio
 
 from pairlock import Side
-from pairlock.node.config import NodeConfig
-from pairlock.node.node import Key, Node, open_node
+from pairlock.node import Key, Node, NodeConfig, open_node
 from pairlock.simulation import Experiment, Simulation
 
 LIGHT = Simulation(Experiment.simple(2.0, offset_ps=5 * 3600 * 10**12, frequency=10e-6), seed=1)

@@ -271,7 +271,12 @@ class SynchronizerActor:
             )
         else:
             task = "does the synchronizing"
-            self._role = Solver(*shared, settings=self._settings, warm_start=self._last_model)
+            self._role = Solver(
+                *shared,
+                settings=self._settings,
+                warm_start=self._last_model,
+                stop_within_s=self._link_settings.timeout_ps / PS_PER_S / 2,
+            )
         self._publish(SessionBegan(opened.session, f"session {opened.session}: this node {task}"))
 
     def _close(self, role: Role, reason: str) -> None:

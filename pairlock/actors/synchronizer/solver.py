@@ -47,6 +47,7 @@ _WAIT_FOR_PINGS_S = 3.0
 _SHARE_OF_SHIPPERS_STORE = 0.75
 _LEAST_BUFFER_EVENTS = 10_000
 _STALE_RATE_S = 3.0
+_SILENCE_AT_A_RESTART_S = 1.5 * MAX_LATENESS_S
 
 
 class Solver(Role):
@@ -59,10 +60,15 @@ class Solver(Role):
         *,
         settings: Settings,
         warm_start: ClockModel | None,
+        stop_within_s: float,
     ) -> None:
         super().__init__(side, peer, supply, reporter)
         self._settings = settings
         self._warm_start = warm_start
+        self._stop_within_s = stop_within_s
+        self._stop_by_s = math.inf
+        self._awaits_pings_until_s = -math.inf
+        self._last_fed_s = trio.current_time()
         self._peer_side: Side = "b" if side == "a" else "a"
         self._begin: Begin | None = None
         self._alignment: RecordingAlignment | None = None
@@ -90,6 +96,7 @@ class Solver(Role):
             self._publisher.share_findings()
 
     def step(self) -> bool:
+        self.due_s = math.inf
         if self.ending:
             return self._await_farewell()
         if self._begin is None:
@@ -106,8 +113,7 @@ class Solver(Role):
             return self._synchronize(self._begin)
         except OutsideRangeTable as error:
             self.failure, self.is_stopping = error, True
-            for side in SIDES:
-                self._finish(side)
+            self._finish_both()
             return True
 
     def close(self, reason: str) -> None:
@@ -141,7 +147,7 @@ class Solver(Role):
         elif begin.first_ps is not None:
             self.peer.send(Question(None))
         elif begin.live and own.live:
-            self.due_s = trio.current_time() + _WAIT_FOR_PINGS_S
+            self._awaits_pings_until_s = trio.current_time() + _WAIT_FOR_PINGS_S
         return True
 
     def _follow_the_pings(self) -> None:
@@ -151,8 +157,6 @@ class Solver(Role):
             self._machine.suggest_offset(
                 offset_ps, counters.margin_ps + _LATENCY_PS, lateness_ps=MAX_LATENESS_S * PS_PER_S
             )
-        if counters or trio.current_time() >= self.due_s:
-            self.due_s = math.inf
 
     @property
     def _is_leaving(self) -> bool:
@@ -166,17 +170,43 @@ class Solver(Role):
             self.works += [result for result in results if isinstance(result, Work)]
             self._publisher.publish([result for result in results if not isinstance(result, Work)])
         elif not machine.done and self._feed(begin):
+            self._last_fed_s = trio.current_time()
             self._publisher.publish([])
         elif machine.done or (self._is_leaving and machine.state is not State.TRACK):
             self._conclude()
         else:
-            return False
+            return self._stop_waiting_for_the_other_side(begin)
         return True
+
+    def _stop_waiting_for_the_other_side(self, begin: Begin) -> bool:
+        """Once one side has ended, a late or absent tagger must not keep the session from its proper end."""
+        now_s, peers_end = trio.current_time(), self._peers_end
+        if len(self._finished) != 1 or not self.peer.is_connected:
+            self._last_fed_s = now_s
+            return False
+        if self.is_stopping or (peers_end and peers_end.stopped and not peers_end.cause):
+            self._stop_by_s = until_s = min(self._stop_by_s, now_s + self._stop_within_s)
+        elif self._is_leaving:
+            until_s = self._last_fed_s + _SILENCE_AT_A_RESTART_S
+        elif (self._supply.traits if peers_end else begin).can_wait:
+            return False
+        else:
+            until_s = self._last_fed_s + max(self._settings.buffer_ps / PS_PER_S, _SILENCE_AT_A_RESTART_S)
+        if now_s < until_s:
+            self.due_s = min(self.due_s, until_s)
+            return False
+        self._finish_both()
+        return True
+
+    def _finish_both(self) -> None:
+        for side in SIDES:
+            self._finish(side)
 
     def _feed(self, begin: Begin) -> bool:
         """A live side cannot wait to be wanted, but it goes last, so that it does not crowd out the other."""
-        if self.due_s < math.inf:
+        if not self._counters and trio.current_time() < self._awaits_pings_until_s:
             # Without the pings' estimate, a search would only be begun in the wrong place.
+            self.due_s = self._awaits_pings_until_s
             return False
         self._supply.ask_for_more()
         wants = self._machine.wants
@@ -219,7 +249,7 @@ class Solver(Role):
             if isinstance(message, End):
                 self._peers_end = message
                 self._finish(self._peer_side)
-            elif self.failure:
+            elif self._peer_side in self._finished:
                 pass
             elif isinstance(message, Markers):
                 self._machine.feed_markers(self._peer_side, message.times_ps)
@@ -247,7 +277,6 @@ class Solver(Role):
 
     def _conclude(self) -> None:
         self._publisher.conclude()
-        self.due_s = math.inf
         self.ending = SessionEnding(
             stopped=self._is_leaving,
             refusal=None if self._machine.statistics().locks else self._machine.refusal(),
