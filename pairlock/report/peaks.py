@@ -19,7 +19,7 @@ from pairlock.sync.search.outcome import Lock, Peak
 MAX_PEAKS_DRAWN = 64
 
 _COLUMNS = 4
-_PAIRS_PER_POINT = 100
+_PAIRS_PER_POINT = 300
 
 
 @attrs.frozen
@@ -132,8 +132,10 @@ def draw_lanes(axes: Axes, session: SessionData, peaks: Sequence[PairsOfPeak]) -
     time = TimeAxis(session)
     highest = []
     for lane, peak in enumerate(peaks):
-        bins = int(np.clip(peak.positions.size // _PAIRS_PER_POINT, 8, 200))
-        counts, edges = np.histogram(time(session.pair_t_a_ps[peak.positions]), bins, (0, time.length))
+        x = time(session.pair_t_a_ps[peak.positions])
+        lifetimes = time.length / max(float(np.ptp(x)), time.length / 20)
+        bins = int(np.clip(lifetimes * x.size / _PAIRS_PER_POINT, 8, 200))
+        counts, edges = np.histogram(x, bins, (0, time.length))
         colour = style.BLUE if peak.last_delay_ps == 0 else style.TEAL
         heights = lane + 0.85 * counts / max(counts.max(), 1)
         axes.stairs(heights, edges, baseline=lane, fill=True, color=colour, alpha=0.55)

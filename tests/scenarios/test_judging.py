@@ -1,5 +1,6 @@
 """A scenario is worth only as much as its ability to fail."""
 
+import json
 import shutil
 from functools import partial
 
@@ -7,7 +8,7 @@ import attrs
 import numpy as np
 import pytest
 
-from pairlock.scenarios import Cut, Expectations, Faults
+from pairlock.scenarios import Cut, Expectations, Faults, Kill, load_scenario
 from pairlock.scenarios.expectations import check_all
 from pairlock.scenarios.judge import measure
 from pairlock.scenarios.stage import perform
@@ -19,8 +20,7 @@ BOUNDS = [field.name for field in attrs.fields(Expectations) if field.name.start
 
 
 class Run:
-    def __init__(self, folder):
-        scenario = quick(faults=Faults(cut=(Cut(at_ps=S),)))
+    def __init__(self, folder, scenario):
         self.folder, self.truth = folder, Simulation(scenario.experiment, 1)
         self.performance = run_virtually(partial(perform, scenario, self.truth, folder, None), 1)
         self.measured = measure(self.performance, self.truth, folder)
@@ -32,6 +32,12 @@ class Run:
         pairs = doctor(np.concatenate([np.load(path) for path in paths]))
         for path, part in zip(paths, np.array_split(pairs, len(paths)), strict=True):
             np.save(path, part)
+        return measure(self.performance, self.truth, folder)
+
+    def with_bobs_file(self, name, doctor, tmp_path):
+        folder = shutil.copytree(self.folder, tmp_path / "copy")
+        path = folder / "bob" / name
+        path.write_text(doctor(path.read_text()))
         return measure(self.performance, self.truth, folder)
 
     def against_a_clock(self, **changes):
@@ -47,7 +53,12 @@ class Run:
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return Run(tmp_path_factory.mktemp("run"))
+    return Run(tmp_path_factory.mktemp("run"), quick(faults=Faults(cut=(Cut(at_ps=S),))))
+
+
+@pytest.fixture(scope="module")
+def two_way(tmp_path_factory):
+    return Run(tmp_path_factory.mktemp("run"), load_scenario("two-way", {"duration": "3s"}))
 
 
 def test_every_bound_holds_at_the_measured_value_and_fails_past_it_or_without_one(run):
@@ -112,3 +123,56 @@ def test_a_wrong_clock_shows(run):
     assert late.error_over_sigma > 50
     fast = run.against_a_clock(frequency=clock.frequency + 1e-7)
     assert [fast.frequency_error, fast.lock_frequency_error] == pytest.approx([1e-7] * 2, rel=0.05)
+
+
+def test_pairs_with_the_wrong_peak_show(two_way, tmp_path):
+    def flatten(pairs):
+        pairs["peak_ps"] = 0
+        return pairs
+
+    measured = two_way.with_bobs_pairs(flatten, tmp_path)
+    assert (two_way.measured.peaks, two_way.measured.wrong_peak_share) == (2, 0)
+    assert measured.wrong_peak_share == pytest.approx(0.4, abs=0.02)
+    assert measured.unmatched_pairs == pytest.approx(0.4 * measured.pairs, rel=0.05)
+
+
+def shifted(text, column, first_row, shift):
+    header, *lines = text.splitlines()
+    rows, place = [line.split(",") for line in lines], header.split(",").index(column)
+    for row in rows[first_row:]:
+        row[place] = str(round(float(row[place]) + shift(float(row[-3]))))
+    return "\n".join([header, *map(",".join, rows), ""])
+
+
+def test_an_offset_that_moves_to_the_other_peak_shows(two_way, tmp_path):
+    def hop(text):
+        return shifted(text, "offset_ps", 40, lambda path_delay_ps: -2 * path_delay_ps)
+
+    measured = two_way.with_bobs_file("clock.csv", hop, tmp_path)
+    assert (two_way.measured.offset_hops, measured.offset_hops) == (0, 1)
+    assert measured.clock_error_ps < 100
+
+
+@pytest.mark.parametrize("name", ["clock_offset", "path_delay"])
+def test_wrong_two_way_columns_show(two_way, tmp_path, name):
+    measured = two_way.with_bobs_file(
+        "clock.csv", lambda text: shifted(text, f"{name}_ps", 0, lambda _: 700), tmp_path
+    )
+    assert getattr(two_way.measured, f"{name}_error_ps") < 60
+    assert getattr(measured, f"{name}_error_ps") == pytest.approx(700 / 2**0.5, abs=60)
+
+
+def test_an_agreement_that_claims_too_much_or_too_little_shows(tmp_path):
+    run = Run(
+        tmp_path / "run", quick(9, faults=Faults(kill=(Kill(at_ps=7 * S, node="alice", down_for_ps=0),)))
+    )
+    assert (run.measured.sessions, run.measured.agreed_share, run.measured.unmatched_pairs) == (2, 1, 0)
+
+    def claiming(agreed, place):
+        def doctor(text):
+            return json.dumps(json.loads(text) | {"agreed": agreed})
+
+        return run.with_bobs_file("sessions/0000000000.json", doctor, tmp_path / place)
+
+    assert claiming([[0, 10**9]], "all").unmatched_pairs > 1000
+    assert claiming(None, "none").agreed_share < 0.5
