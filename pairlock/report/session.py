@@ -17,6 +17,8 @@ from pairlock.runfolder import layout
 from pairlock.runfolder.reader import Rows, RunFolder
 from pairlock.runfolder.records import PairRecords, load_pair_file, with_peaks
 from pairlock.runfolder.summary import DetectorPairDelay, Summary
+from pairlock.sync.delays.learner import SAMPLE_PAIRS
+from pairlock.sync.delays.link import learn_link
 from pairlock.sync.results import StateChanged
 from pairlock.sync.search.outcome import Lock, Refusal, SearchPass
 from pairlock.sync.states import State
@@ -126,7 +128,7 @@ def read_session(folder: RunFolder, number: int | None) -> SessionData:
         singles=_thinned([folder.singles(number)], layout.SINGLES_COLUMNS),
         pairs=pairs,
         pair_peak_ps=peak_ps,
-        delay_table=folder.delay_table(),
+        delay_table=folder.delay_table() or _learned_delay_table(folder, number),
         pair_t_a_ps=t_a_ps,
         pair_residual_ps=residual_ps,
         changes=list(story.changes),
@@ -211,6 +213,16 @@ def _sample_pairs(folder: RunFolder, session: int, clock: Rows) -> tuple[int, In
             residuals.append(sample["residual_ps"].astype(np.float64))
             peaks.append(np.array(sample["peak_ps"]))
     return total, np.concatenate(times), np.concatenate(residuals), np.concatenate(peaks)
+
+
+def _learned_delay_table(folder: RunFolder, session: int) -> list[DetectorPairDelay]:
+    """For a folder that has both sides' detectors but no table: one of version 1, or of a run cut short."""
+    records = next(_pair_files(folder, session), None)
+    if records is None or not {"detector_a", "detector_b", "residual_ps"} <= set(records.dtype.names or ()):
+        return []
+    first = with_peaks(np.array(records[:SAMPLE_PAIRS]))
+    learned = learn_link(first["detector_a"], first["detector_b"], first["residual_ps"], first["peak_ps"])
+    return [DetectorPairDelay(**attrs.asdict(cell)) for cell in learned.table]
 
 
 def _pair_files(folder: RunFolder, session: int) -> Iterator[PairRecords]:

@@ -15,7 +15,7 @@ from pairlock.scenarios.scenario import Nodes
 from pairlock.simulation import Simulation
 from pairlock.sync.states import State
 
-_ROWS_AT_ONCE = 1000
+_CELLS_AT_ONCE = 10**6
 _HALF_BASELINE_PS = 10**11
 
 
@@ -41,6 +41,9 @@ class TrueClocks:
         self._set_backs_ps = np.array(list(itertools.product(set_backs_a_ps, set_backs_b_ps)), np.int64)
         left_a_ps, left_b_ps = (self._uncorrected_ps(nodes, name) for name in NAMES)
         self._detector_pairs_ps = {0} | {b_ps - a_ps for a_ps in left_a_ps for b_ps in left_b_ps}
+        self.possible_peaks = len(
+            truth.possible_delays_ps(np.array([truth.reading_ps("a", 0)]), also_ps=self._detector_pairs_ps)
+        )
         experiment = truth.experiment
         self.peak_sigma_ps = math.hypot(experiment.alice.jitter_ps, experiment.bob.jitter_ps)
 
@@ -93,7 +96,7 @@ class ClockErrors:
         hops = 0
         for session in folder.sessions():
             moves, latest = 0, None
-            for rows in _tracked(folder, session):
+            for rows in _tracked(folder, session, _CELLS_AT_ONCE // self._clocks.possible_peaks):
                 errors = self._clocks.errors(rows["t_a_ps"], rows["offset_ps"], rows["frequency"])
                 self._add_rows(rows, errors)
                 before = np.concatenate(([errors.peaks[0] if latest is None else latest], errors.peaks[:-1]))
@@ -126,8 +129,8 @@ class ClockErrors:
             self._counts[name] += values.size
 
 
-def _tracked(folder: RunFolder, session: int) -> Iterator[Rows]:
+def _tracked(folder: RunFolder, session: int, at_once: int) -> Iterator[Rows]:
     for chunk in folder.clock_chunks(session):
         rows = chunk[chunk["state"] == State.TRACK]
-        for start in range(0, rows.size, _ROWS_AT_ONCE):
-            yield rows[start : start + _ROWS_AT_ONCE]
+        for start in range(0, rows.size, at_once):
+            yield rows[start : start + at_once]

@@ -22,6 +22,7 @@ MAX_RATE_PER_S = 50e6
 MAX_FREQUENCY = 2e-3
 MAX_SCRIPTED = 1000
 MAX_PATHS = 256
+MAX_PATH_COMBINATIONS = 1024
 _MICROSECOND_PS = 10**6
 _MILLISECOND_PS = 10**9
 _MAX_DETOUR_PS = 100 * _MILLISECOND_PS
@@ -246,6 +247,10 @@ class Experiment:
     bob: Site = Site()
 
     def __attrs_post_init__(self) -> None:
+        if len(self.alice.paths) * len(self.bob.paths) > MAX_PATH_COMBINATIONS:
+            raise FieldError(
+                "bob.paths", f"and alice.paths may make at most {MAX_PATH_COMBINATIONS} combinations"
+            )
         if two_way := self.light.two_way:
             last_delay_ps = two_way.path_delay_ps + two_way.drift * self.duration_ps
             if not 0 <= last_delay_ps <= _MAX_DETOUR_PS:

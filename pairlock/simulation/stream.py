@@ -157,9 +157,8 @@ class Simulation:
         across_ps = [np.zeros_like(true_ps)]
         if two_way := experiment.light.two_way:
             across_ps = [-crossing_ps(two_way, "a", true_ps), crossing_ps(two_way, "b", true_ps)]
-        return np.array(
-            [self._in_b_clock_ps(true_ps, each + more) for each in across_ps for more in fixed_ps]
-        )
+        later_ps = np.concatenate([np.add.outer(fixed_ps, each) for each in across_ps])
+        return self._in_b_clock_ps(true_ps, later_ps)
 
     def path_delay_ps(self, t_a_ps: Ints) -> Ints:
         """Half of the distance between the two peaks of a link with a source at each site, in B's clock."""

@@ -162,6 +162,27 @@ def test_a_folder_of_version_1_is_reported_by_session():
         read_session(folder, 7)
 
 
+def test_delays_are_learned_from_pairs_that_came_without_a_table(tmp_path):
+    rng = np.random.default_rng(1)
+    detector_a, detector_b = rng.integers(1, 3, (2, 8000))
+    index, residual_ps = np.arange(8000), rng.normal(600 * detector_b - 200 * detector_a - 600, 300)
+    with RunWriter.create(tmp_path) as writer:
+        writer.write(row(0))
+        writer.write_pairs(
+            pair_records(
+                index_a=index,
+                index_b=index,
+                t_a_ps=index,
+                residual_ps=residual_ps,
+                detector_a=detector_a,
+                detector_b=detector_b,
+            )
+        )
+    table = read_session(RunFolder(tmp_path), None).delay_table
+    delays_ps = {(cell.detector_a, cell.detector_b): cell.delay_ps for cell in table}
+    assert delays_ps == pytest.approx({(1, 1): -200, (1, 2): 400, (2, 1): -400, (2, 2): 200}, abs=40)
+
+
 def test_a_long_run_is_sampled_evenly(tmp_path, monkeypatch):
     monkeypatch.setattr(sessions, "MAX_ROWS", 100)
     monkeypatch.setattr(sessions, "MAX_PAIRS", 100)

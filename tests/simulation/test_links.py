@@ -138,6 +138,7 @@ def test_a_tagger_may_step_by_a_fraction_of_a_picosecond():
     ("build", "message"),
     [
         (lambda: OpticalPath(opens_at_ps=S, closes_at_ps=S), "must be after"),
+        (lambda: Experiment(alice=Site(paths=paths(*range(33))), bob=Site(paths=paths(*range(32)))), "1024"),
         (lambda: Ringing(delay_ps=NS, detectors=(5,)), "from 1 to 4"),
         (lambda: PulsePerSecond(doubled_after_ps=S), "half of the period"),
         (lambda: Experiment(light=Light(two_way=TwoSources(path_delay_ps=US, drift=-1e-6))), "outside 0"),
