@@ -262,6 +262,40 @@ async def test_pings_compare_two_live_counters_and_forget_one_that_has_gone(auto
         assert len(alice.told(lm.CountersCompared)) == count
 
 
+async def test_a_restarted_peer_is_a_stranger_to_the_last_ones_counts_and_counter(autojump_clock):
+    async with listening() as (bob, cable):
+        await bob.tell(lm.CounterLead(0))
+        first, _ = await dial(cable)
+        await first.send(encode(m.Pong((await next_of(m.Ping, first)).sent_s, 10**15)))
+        await trio.sleep(0.1)
+        await cable.cut()
+        await trio.sleep(0.1)
+        second, answer = await dial(cable, token=b"1" * 16, peer_token=b"of someone else", received=9)
+        ping = await next_of(m.Ping, second)
+        await trio.sleep(0.2)
+        await second.send(encode(m.Pong(ping.sent_s, 0)))
+        await bob.send(m.Settled(4), session=answer.session)
+        assert await next_of(m.Settled, second) == m.Settled(4)
+        assert [abs(each.peer_ahead_ps) < PS_PER_S for each in bob.told(lm.CountersCompared)] == [False, True]
+
+
+async def test_a_session_that_is_closed_while_it_is_being_resumed_leaves_both_on_one_new_one(autojump_clock):
+    async with running() as (nursery, cable):
+        bob = Driven(nursery, "b", connect=cable.connect)
+        tokens = []
+        for attempt in range(3):
+            connection = Connection(await cable.accept(), 50)
+            await connection.answer(KeyRing(KEY))
+            tokens.append(decode(await connection.receive()).token)
+            if attempt == 1:
+                await bob.tell(lm.CloseSession(0, "out of reach"))
+            await connection.send(encode(hello(session=attempt // 2)))
+            await trio.sleep(0.01)
+            await cable.cut()
+        assert tokens[0] == tokens[1] != tokens[2]
+        assert [opened.session for opened in bob.told(lm.SessionOpened)] == [0, 1]
+
+
 # Protocol 1.
 
 
@@ -475,7 +509,67 @@ async def test_a_flood_of_pongs_does_not_flood_the_synchronizer(autojump_clock):
         assert len(bob.told(lm.CountersCompared)) == 1
 
 
+async def test_a_dial_that_hangs_is_given_up_and_a_later_cut_is_mended_at_once(autojump_clock):
+    async def connect():
+        while not cable.is_up:
+            await trio.sleep_forever()
+        return await cable.connect()
+
+    async with running() as (nursery, cable):
+        cable.is_up = False
+        alice = Driven(nursery, "a", connect=connect)
+        Driven(nursery, "b", accept=cable.accept)
+        await trio.sleep(40)
+        assert alice.report().reason == "cannot connect: no answer within 5 s"
+        cable.is_up = True
+        await trio.sleep(8)
+        await cable.cut()
+        await trio.sleep(0.2)
+        assert alice.report().connected and alice.report().reconnections == 1
+
+
+async def test_strangers_cannot_push_out_a_client_that_knows_the_first_message(autojump_clock):
+    async with listening() as (_, cable):
+        connection = Connection(await cable.connect(), 50)
+        await connection.dial(KEY)
+        for _ in range(2 * SEATS):
+            await cable.connect()
+        await trio.sleep(0.1)
+        await connection.send(encode(hello()))
+        assert isinstance(decode(await connection.receive()), m.Hello)
+
+
+async def test_listening_goes_on_after_the_system_has_refused_a_connection(autojump_clock):
+    errors = [OSError(24, "Too many open files")]
+
+    async def accept():
+        if errors:
+            raise errors.pop()
+        return await cable.accept()
+
+    async with running() as (nursery, cable):
+        bob = Driven(nursery, "b", accept=accept)
+        assert isinstance((await dial(cable))[1], m.Hello)
+        assert "Too many open files" in bob.log()
+
+
+async def test_a_listener_with_another_handshake_is_named_and_not_taken_for_a_wrong_key(autojump_clock):
+    async with running() as (nursery, cable):
+        alice = Driven(nursery, "a", connect=cable.connect)
+        await (await cable.accept()).send_all(b"pairlock\0\3\1")
+        await trio.sleep(0.01)
+        assert "protocol version 3" in alice.report().reason
+
+
 # Keys.
+
+
+async def test_the_old_key_is_refused_once_a_connection_has_been_made_with_the_new(autojump_clock):
+    async with listening() as (bob, cable):
+        await bob.tell(lm.NewKey(NEW_KEY))
+        await dial(cable, NEW_KEY)
+        with pytest.raises(WrongKey):
+            await dial(cable, KEY)
 
 
 async def test_keys_are_changed_on_the_timer(autojump_clock):

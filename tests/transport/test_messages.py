@@ -61,6 +61,7 @@ def test_pairs_of_one_peak_pay_nothing_for_their_labels():
 
 def test_the_longest_messages_fit_in_a_frame():
     longest = [
+        Bye("long" * 20_000),
         Findings(PEAKS * 128, ("\N{GRINNING FACE}" * 9000,) * 100),
         Markers(np.linspace(-(2**61), 2**61, MAX_MARKERS).astype(np.int64)),
     ]
