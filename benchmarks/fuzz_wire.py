@@ -24,11 +24,15 @@ from pairlock.crypto.keys import KeyRing, parse_key
 from pairlock.transport import elias_fano
 from pairlock.transport import messages as m
 from pairlock.transport.connection import PREAMBLE, Connection
+from pairlock.transport.features import PROTOCOL_1, PROTOCOL_2, Feature
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.meeting import new_token
 from tests.support.nodes import KEY, Wire, config, light, live, two_nodes, watched
-from tests.transport.samples import SAMPLES
+from tests.transport.samples import NEWER_SAMPLES, SAMPLES
 
 EXTREMES = [0, 1, -1, 2**31, 2**53, 2**62, 2**63 - 1, -(2**62), -(2**63)]
-ENCODED = [m.encode(sample) for sample in SAMPLES]
+ENCODED = [encode(sample, features) for sample in SAMPLES for features in (PROTOCOL_1, PROTOCOL_2)]
+ENCODED += [encode(sample, PROTOCOL_2) for sample in NEWER_SAMPLES]
 LIGHT = light(2, pairs_per_s=500, singles_per_s=800)
 
 
@@ -62,7 +66,7 @@ def with_an_extreme_field(value: object, chance: random.Random) -> object:
 
 
 def fuzz_messages(chance: random.Random) -> None:
-    m.decode(damaged(chance.choice(ENCODED), chance))
+    decode(damaged(chance.choice(ENCODED), chance))
 
 
 def fuzz_times(chance: random.Random) -> None:
@@ -97,7 +101,7 @@ def real_session() -> list[m.Message]:
     sent, send = [], Connection.send
 
     async def tap(connection: Connection, data: bytes, **options: object) -> None:
-        sent.append(m.decode(data))
+        sent.append(decode(data))
         await send(connection, data, **options)
 
     async def main() -> None:
@@ -111,18 +115,29 @@ def real_session() -> list[m.Message]:
 
 def fuzz_node(side: str, chance: random.Random) -> None:
     kinds = m.ShipperMessage if side == "b" else m.SolverMessage
-    messages = [message for message in real_session() if isinstance(message, kinds)]
+    messages = [message for message in real_session() if isinstance(message, kinds | m.TaggerCondition)]
+    # This light has neither markers nor earlier sessions.
+    messages[2:2] = [
+        sample
+        for sample in NEWER_SAMPLES
+        if isinstance(sample, m.EarlierSessions) or (side == "b" and isinstance(sample, m.MarkerTimes))
+    ]
     kind = chance.choice(sorted({type(message) for message in messages}, key=str))
     victim = chance.choice([place for place, message in enumerate(messages) if isinstance(message, kind)])
-    script = [m.encode(message) for message in messages]
+    script = [encode(message, PROTOCOL_2) for message in messages]
     is_subtle = chance.random() < 0.7
     script[victim] = (
-        m.encode(with_an_extreme_field(messages[victim], chance))
+        encode(with_an_extreme_field(messages[victim], chance), PROTOCOL_2)
         if is_subtle
         else damaged(script[victim], chance)
     )
     hello = m.Hello(
-        side="a" if side == "b" else "b", shipper="a", token=bytes(16), peer_token=b"", received=0, session=0
+        side="a" if side == "b" else "b",
+        shipper="a",
+        token=new_token(),
+        peer_token=b"",
+        received=0,
+        session=0,
     )
     # Damaged times may leave nothing to find, and the long search for it is not what is tested here.
     node_config = attrs.evolve(config(side), sync=attrs.evolve(config(side).sync, method="paper"))
@@ -134,7 +149,8 @@ def fuzz_node(side: str, chance: random.Random) -> None:
                 with suppress(LinkError):
                     connection = Connection(await wire.connect(), 5)
                     await connection.dial(KEY)
-                    await connection.send(m.encode(hello))
+                    await connection.send(encode(hello))
+                    await connection.send(encode(m.Understands(tuple(Feature))))
                     await trio.sleep(2.1)
                     for data in script:
                         await connection.send(data)

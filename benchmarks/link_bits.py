@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from pairlock.actors.follower import GATHER_EVENTS, GATHER_S
+from pairlock.actors.synchronizer.shipper import GATHER_EVENTS, GATHER_S
 from pairlock.common.units import PS_PER_S
 from pairlock.crypto.frames import Frames
 from pairlock.crypto.handshake import Initiator, respond

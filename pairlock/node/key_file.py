@@ -4,34 +4,12 @@ from pathlib import Path
 
 import trio
 
-from pairlock.actors.journal import Journal
 from pairlock.actors.link_messages import NewKey, ToLink
 from pairlock.actors.mail import Reporter, tell
 from pairlock.common.errors import InputError
-from pairlock.crypto.keys import Key, KeyRing, exposure_warning, read_key
+from pairlock.crypto.keys import Key, exposure_warning, read_key
 
 _INTERVAL_S = 1.0
-
-
-async def watch_key_file(path: Path, keys: KeyRing, journal: Journal) -> None:
-    known, complaint = keys.newest, None
-    if warning := exposure_warning(path):
-        journal.fault("key", warning)
-    while True:
-        await trio.sleep(_INTERVAL_S)
-        try:
-            key, warning = read_key(path), exposure_warning(path)
-        except (InputError, OSError) as error:
-            if str(error) != complaint:
-                journal.fault("key", f"keeping the present key: {error}")
-            complaint = str(error)
-            continue
-        complaint = None
-        if key != known:
-            keys.newest = known = key
-            journal.note("key", f"read a new key from {path}; it takes over once the peer has it too")
-            if warning:
-                journal.fault("key", warning)
 
 
 async def follow_key_file(

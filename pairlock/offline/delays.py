@@ -21,8 +21,8 @@ from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Result, Sear
 from pairlock.sync.settings import SIDES, Side
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.timetags.block import EventBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock, correct_delays, recorded_indices
 from pairlock.timetags.correction.double_clicks import DoubleClickWatch
-from pairlock.timetags.delays import CorrectedBlock, correct_delays, recorded_indices
 
 Delays = Mapping[Side, Mapping[int, int]]
 Replay = Callable[[Synchronizer, Iterable[CorrectedBlock], Iterable[CorrectedBlock]], Iterator[Result]]

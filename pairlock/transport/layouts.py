@@ -186,7 +186,7 @@ _PROTOCOL_2 = (
         ),
     ),
     _layout(37, m.Begin, Feature.BUFFERS, **_BEGIN_FIELDS, history_events=optional(INT)),
-    _layout(38, m.Markers, Feature.MARKERS, times_ps=INTS),
+    _layout(38, m.MarkerTimes, Feature.MARKERS, times_ps=INTS),
     _layout(39, m.End, Feature.CAUSES, stopped=BOOL, cause=TEXT),
     _layout(
         74,

@@ -1,7 +1,7 @@
 """Everything that two nodes say to each other. layouts.py gives the bytes, docs/protocol.md the order."""
 
 import json
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import attrs
 import numpy as np
@@ -159,7 +159,7 @@ class End:
 
 
 @attrs.frozen(eq=False)
-class Markers:
+class MarkerTimes:
     """Pulses on the tagger's PPS input, sent before the `Times` that they lie among."""
 
     times_ps: Ints
@@ -239,7 +239,7 @@ ConnectionMessage = (
     Hello | Understands | Refused | Ping | Pong | Ack | RekeyMessage | Bye | TaggerCondition | EarlierSessions
 )
 """These die with their connection."""
-ShipperMessage = Begin | Answer | Markers | Times | End | Farewell
+ShipperMessage = Begin | Answer | MarkerTimes | Times | End | Farewell
 SolverMessage = (
     Question
     | StateChanged
@@ -270,9 +270,4 @@ def out_of_turn(message: Message) -> PeerProtocolError:
     return PeerProtocolError(f"a {type(message).__name__} message came out of turn")
 
 
-def __getattr__(name: str) -> Any:
-    if name not in ("encode", "decode", "belongs_to_session"):
-        raise AttributeError(name)
-    from pairlock.transport import layouts
-
-    return getattr(layouts, name)
+Markers = MarkerTimes

@@ -12,7 +12,8 @@ from pairlock.crypto.keys import write_key
 from pairlock.node.node import Key
 from pairlock.transport import messages as m
 from pairlock.transport.connection import Connection, WrongKey
-from pairlock.transport.session import WINDOW_MESSAGES
+from pairlock.transport.layouts import decode, encode
+from pairlock.transport.ledger import WINDOW_MESSAGES
 from pairlock.transport.waiting_room import SEATS
 from tests.support.nodes import KEY, Wire, assert_complete, config, light, live, two_nodes, watched
 from tests.transport.samples import ROW, ints
@@ -51,12 +52,12 @@ async def greet(wire, side, key=KEY, **changes):
     connection = Connection(await wire.connect(), 5)
     await connection.dial(key)
     hello = m.Hello(side=side, shipper="a", token=bytes(16), peer_token=b"", received=0, session=0)
-    await connection.send(m.encode(attrs.evolve(hello, **changes)))
-    return connection, m.decode(await connection.receive())
+    await connection.send(encode(attrs.evolve(hello, **changes)))
+    return connection, decode(await connection.receive())
 
 
 async def refusal(connection):
-    while not isinstance(message := m.decode(await connection.receive()), m.Refused):
+    while not isinstance(message := decode(await connection.receive()), m.Refused):
         pass
     return message.reason
 
@@ -103,7 +104,7 @@ async def test_nonsense_from_an_authenticated_peer_is_refused_by_name(autojump_c
         connection, _ = await greet(wire, peer)
         await trio.sleep(1)
         for message in script:
-            await connection.send(m.encode(message))
+            await connection.send(encode(message))
         assert cause in await refusal(connection)
         await trio.sleep(2)
         _, hello = await greet(wire, peer)
@@ -121,9 +122,9 @@ async def test_a_huge_length_is_refused(autojump_clock):
 async def test_a_peer_that_ignores_the_window_is_refused(autojump_clock):
     async with listening("b") as (_, wire):
         connection, _ = await greet(wire, "a")
-        await connection.send(m.encode(m.Begin(live=True, can_wait=False)))
+        await connection.send(encode(m.Begin(live=True, can_wait=False)))
         for _ in range(WINDOW_MESSAGES + 2):
-            await connection.send(m.encode(times(1)))
+            await connection.send(encode(times(1)))
         assert "more than the window" in await refusal(connection)
 
 

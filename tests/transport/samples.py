@@ -98,7 +98,7 @@ NEWER_SAMPLES = [
         )
     ),
     m.Begin(live=True, can_wait=False, history_events=48_000_000),
-    m.Markers(ints(10**12, 2 * 10**12 + 5)),
+    m.MarkerTimes(ints(10**12, 2 * 10**12 + 5)),
     m.End(True, "the counter restarted"),
     Locked(lock=attrs.evolve(LOCK, peaks=PEAKS, warnings=("one peak is a copy",), two_way=TWO_WAY)),
     m.Rows((attrs.evolve(ROW, two_way=TWO_WAY), ROW)),

@@ -12,7 +12,7 @@ from pairlock.sync.model import ClockModel
 from pairlock.transport.errors import Mismatch, PeerProtocolError
 from pairlock.transport.features import PROTOCOL_1, PROTOCOL_2
 from pairlock.transport.layouts import LAYOUTS, can_encode, decode, encode
-from pairlock.transport.messages import MAX_MARKERS, Ack, Bye, Findings, Markers, Matches, Model, Ping
+from pairlock.transport.messages import MAX_MARKERS, Ack, Bye, Findings, MarkerTimes, Matches, Model, Ping
 from tests.transport.samples import NEWER_SAMPLES, PEAKS, SAMPLES, ints
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -63,7 +63,7 @@ def test_the_longest_messages_fit_in_a_frame():
     longest = [
         Bye("long" * 20_000),
         Findings(PEAKS * 128, ("\N{GRINNING FACE}" * 9000,) * 100),
-        Markers(np.linspace(-(2**61), 2**61, MAX_MARKERS).astype(np.int64)),
+        MarkerTimes(np.linspace(-(2**61), 2**61, MAX_MARKERS).astype(np.int64)),
     ]
     assert max(len(encode(message, PROTOCOL_2)) for message in longest) <= MAX_PLAINTEXT_BYTES
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pairlock.actors.follower import GATHER_EVENTS, GATHER_S
+from pairlock.actors.synchronizer.shipper import GATHER_EVENTS, GATHER_S
 from pairlock.crypto.cipher import MAX_PLAINTEXT_BYTES, TAG_BYTES
 from pairlock.crypto.frames import HEADER_BYTES
 from pairlock.transport import elias_fano

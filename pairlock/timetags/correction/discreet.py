@@ -11,8 +11,8 @@ import numpy as np
 from pairlock.common.units import format_duration
 from pairlock.sync.delays.own import AppliedDelays
 from pairlock.timetags.block import EventBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock, DelayCorrector
 from pairlock.timetags.correction.steps import EVENTS_FOR_A_WHOLE_STEP, EVENTS_FOR_ANY_STEP, TaggerSteps
-from pairlock.timetags.delays import CorrectedBlock, DelayCorrector
 
 _EVENTS_CHECKED = 32
 _EVENTS_FOR_A_SHARE = 20_000

@@ -9,7 +9,7 @@ import trio.testing
 
 from pairlock.actors import link_messages as lm
 from pairlock.actors.mail import INBOX_MESSAGES, Reporter, waiting
-from pairlock.actors.peer_link_actor import PeerLink
+from pairlock.actors.peer_link import PeerLink
 from pairlock.actors.reports import LinkReport, Notice, SiteCondition
 from pairlock.common.units import PS_PER_S
 from pairlock.crypto.keys import Key, KeyRing
@@ -173,7 +173,7 @@ async def test_messages_are_handed_on_against_credit_and_confirmed_only_once_use
 
 
 @pytest.mark.parametrize(
-    ("message", "room"), [(m.Settled(1), WINDOW_MESSAGES), (m.Markers(ints(0, *[2**40] * 7999)), 263)]
+    ("message", "room"), [(m.Settled(1), WINDOW_MESSAGES), (m.MarkerTimes(ints(0, *[2**40] * 7999)), 263)]
 )
 async def test_a_full_window_holds_the_sender_up_while_the_sites_condition_still_passes(
     autojump_clock, message, room

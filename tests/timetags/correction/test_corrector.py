@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pairlock.timetags.block import EventBlock
-from pairlock.timetags.delays import correct_delays, recorded_indices
+from pairlock.timetags.correction.corrector import correct_delays, recorded_indices
 from tests.timetags.samples import Events, light
 
 

@@ -17,8 +17,8 @@ from pairlock.actors.link_messages import (
     ToLink,
 )
 from pairlock.actors.mail import Reporter, tell, waiting
-from pairlock.actors.peer_link_actor.carrier import Carrier, SiteNews
-from pairlock.actors.peer_link_actor.exchange import Exchange
+from pairlock.actors.peer_link.carrier import Carrier, SiteNews
+from pairlock.actors.peer_link.exchange import Exchange
 from pairlock.actors.reports import LinkReport, SiteCondition
 from pairlock.common.errors import LinkError
 from pairlock.common.units import MAX_TIME_PS, PS_PER_S

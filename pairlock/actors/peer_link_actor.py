@@ -1,0 +1,1 @@
+from pairlock.actors.peer_link import PeerLink  # noqa: F401
