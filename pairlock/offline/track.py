@@ -11,6 +11,7 @@ from pairlock.offline.acquire import timed_out
 from pairlock.offline.delays import CorrectedReplay, DetectedPairs
 from pairlock.offline.find import merge_warnings
 from pairlock.offline.recordings import RecordingPair
+from pairlock.offline.singles import SinglesLog
 from pairlock.runfolder.records import PairRecords, pair_records
 from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.model import ClockModel
@@ -112,7 +113,8 @@ def track_into(
     timeout_s: float,
     observe: Callable[[Report], None] = lambda _: None,
 ) -> TrackRun:
-    run = TrackRun(pair, delays_ps=delays_ps, timeout_s=timeout_s, watch=_SinglesLog(writer).watch)
+    singles = SinglesLog(writer.write_singles)
+    run = TrackRun(pair, delays_ps=delays_ps, timeout_s=timeout_s, watch=singles.watch)
     writer.note(shift_ps=pair.shift_ps, starts_aligned=pair.note is not None)
     written_peaks = run.peaks
     try:
@@ -127,6 +129,7 @@ def track_into(
     finally:
         statistics = run.delays.synchronizer.statistics()
         writer.set_totals(events_a=statistics.events_a, events_b=statistics.events_b)
+    singles.finish()
     if run.refusal:
         writer.write(run.refusal)
         return run
@@ -138,33 +141,6 @@ def track_into(
         **run.delays.details(),
     )
     return run
-
-
-class _SinglesLog:
-    """Writes both sides' rates about once in each second of A's data, lock or no lock."""
-
-    def __init__(self, writer: RunWriter) -> None:
-        self._writer = writer
-        self._rates_per_s: dict[Side, float | None] = {"a": None, "b": None}
-        self._marks: dict[Side, tuple[int, int]] = {}
-        """The time and index at which each side's rate was last taken. Clicks read again lie before it."""
-
-    def watch(self, side: Side, blocks: Iterable[EventBlock]) -> Iterator[EventBlock]:
-        for block in blocks:
-            if block.times_ps.size:
-                self._count(side, block)
-            yield block
-
-    def _count(self, side: Side, block: EventBlock) -> None:
-        times_ps = block.times_ps
-        mark_ps, mark_index = self._marks.setdefault(side, (int(times_ps[0]), block.first_index))
-        while times_ps[-1] >= mark_ps + (step_ps := PS_PER_S // (1 if self._rates_per_s[side] else 10)):
-            place = int(times_ps.searchsorted(mark_ps + step_ps))
-            now_ps, index = int(times_ps[place]), block.first_index + place
-            self._rates_per_s[side] = (index - mark_index) * PS_PER_S / (now_ps - mark_ps)
-            self._marks[side] = mark_ps, mark_index = now_ps, index
-            if side == "a":
-                self._writer.write_singles(now_ps / PS_PER_S, *self._rates_per_s.values())
 
 
 def _records(detected: DetectedPairs) -> PairRecords:
