@@ -1,11 +1,8 @@
-"""Draws watch.png: the view of `pairlock status --watch`, from two real nodes on simulated light.
+"""Draws watch.png: the view of `pairlock status --watch`, from two real nodes, before and with a lock.
 
-Run `python docs/images/make_watch.py`. It takes about half a minute, and needs the plot extra.
+Run `python docs/images/make_watch.py`. It takes about a minute, and needs the plot extra.
 """
 
-import socket
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,40 +13,39 @@ from rich.console import Console
 from rich.style import Style
 
 from pairlock.cli.status_view import StatusPanel
-from pairlock.node.monitoring.status_socket import ask_status
 from pairlock.node.status import Status
+from tests.support.processes import free_port, two_processes
 
-PAIRLOCK = [sys.executable, "-m", "pairlock"]
-SECONDS = 27
-COLUMNS, LINES = 96, 25
+COLUMNS, LINES = 96, 24
 CELL_WIDTH, CELL_HEIGHT, FONT_SIZE, MARGIN = 18, 35, 30, 28
 BACKGROUND, TEXT, DIM = "#14181f", "#e6eaf0", "#8793a3"
 COLOURS = {"green": "#4cc38a", "cyan": "#5aa9f7", "red": "#f26d6d", "yellow": "#e5c04b"}
 BARS = "▁▂▃▄▅▆▇█"
-FADING = 'fading = { depth_db = 4, time = "3s" }, '
+LIGHT = """[source.simulation]
+duration = "1d"
+light = {{ pairs_per_s = {pairs_per_s} }}
+[source.simulation.alice]
+singles_per_s = 50_000
+paths = [{{ delay = "0ns" }}, {{ delay = "10ns" }}]
+[source.simulation.bob]
+singles_per_s = 60_000
+paths = [{{ delay = "0ns" }}, {{ delay = "10ns" }}]
+fading = {{ depth_db = 4, time = "3s" }}
+clock = {{ offset = "4.12s", frequency = "87ppm", wander = 1e-9 }}
+"""
 
 
-def watch_a_link() -> Status:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*PAIRLOCK, "init", folder, "--port", str(port)], check=True, capture_output=True)
-        configs = sorted(Path(folder).glob("*.toml"))
-        for config in configs:
-            config.write_text(config.read_text().replace("bob = { ", "bob = { " + FADING))
-        nodes = [subprocess.Popen([*PAIRLOCK, "run", config]) for config in configs]
-        try:
-            time.sleep(SECONDS)
-            return ask_status(Path(folder, "bob"))
-        finally:
-            for node in nodes:
-                node.terminate()
-                node.wait()
+def watch_a_link(pairs_per_s: int, seconds: int) -> Status:
+    light = LIGHT.format(pairs_per_s=pairs_per_s)
+    with tempfile.TemporaryDirectory() as folder, two_processes(Path(folder), light, free_port()) as (_, bob):
+        time.sleep(seconds)
+        bob.wait_for(lambda status: status.locked or status.deepest_search, "something to show")
+        return bob.status()
 
 
-def draw(status: Status) -> Image.Image:
+def draw(*statuses: Status) -> Image.Image:
     console = Console(width=COLUMNS, height=LINES, force_terminal=True)
-    lines = console.render_lines(StatusPanel(status))
+    lines = [line for status in statuses for line in console.render_lines(StatusPanel(status))]
     fonts = {
         is_bold: ImageFont.truetype(
             findfont(FontProperties(family="DejaVu Sans Mono", weight=weight)), FONT_SIZE
@@ -77,4 +73,6 @@ def draw(status: Status) -> Image.Image:
 
 
 if __name__ == "__main__":
-    draw(watch_a_link()).quantize(64).save(Path(__file__).with_name("watch.png"), optimize=True)
+    draw(watch_a_link(0, 26), watch_a_link(8000, 20)).quantize(64).save(
+        Path(__file__).with_name("watch.png"), optimize=True
+    )

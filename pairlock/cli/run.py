@@ -10,7 +10,7 @@ import attrs
 import click
 import trio
 
-from pairlock.cli.status_text import status_line
+from pairlock.cli.status_text import status_line, trouble_kinds
 from pairlock.common.errors import PairlockError
 from pairlock.common.platform.signals import die_of, stop_signals
 from pairlock.node.config import NodeConfig
@@ -21,8 +21,11 @@ from pairlock.node.monitoring.wording import site_name
 from pairlock.node.node import Node, open_node
 from pairlock.runfolder.summary import json_ready
 
+LOOK_INTERVAL_S = 2.0
 FIRST_REPORT_S = 2.0
 REPORT_INTERVAL_S = 60.0
+
+_LOGGED_FIGURES = ("headline", "state", "offset_ps", "sigma_offset_ps", "frequency", "pairs_per_s", "pairs")
 
 _log = logging.getLogger(__name__)
 
@@ -80,12 +83,19 @@ async def _obey(signals: AsyncIterator[int], node: Node) -> None:
 
 
 async def _report_now_and_then(node: Node) -> None:
-    """Often at first, while someone is watching, and then seldom enough for weeks of log."""
-    wait_s = FIRST_REPORT_S
+    """Often at first, while someone is watching, and then seldom enough for weeks of log.
+
+    A new kind of trouble is told as soon as it has lasted.
+    """
+    pause_s, looks = FIRST_REPORT_S, 0
+    seen = told = trouble_kinds(node.status())
     while True:
-        await trio.sleep(wait_s)
-        wait_s = min(1.5 * wait_s, REPORT_INTERVAL_S)
-        status = node.status()
-        figures = ("headline", "state", "offset_ps", "sigma_offset_ps", "frequency", "pairs_per_s", "pairs")
-        fields = json_ready({name: getattr(status, name) for name in figures})
-        _log.info("%s", status_line(status), extra={"fields": fields})
+        await trio.sleep(LOOK_INTERVAL_S)
+        status, looks = node.status(), looks + 1
+        before, seen = seen, trouble_kinds(status)
+        is_due = looks * LOOK_INTERVAL_S >= pause_s
+        if is_due or seen == before != told:
+            told, looks = seen, 0
+            pause_s = min(1.5 * pause_s, REPORT_INTERVAL_S) if is_due else pause_s
+            fields = json_ready({name: getattr(status, name) for name in _LOGGED_FIGURES})
+            _log.info("%s", status_line(status), extra={"fields": fields})

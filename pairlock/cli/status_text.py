@@ -8,7 +8,6 @@ from pairlock.node.monitoring.wording import elapsed, site_name
 from pairlock.node.status import STALE_S, PeakStatus, Status
 from pairlock.report.wording import format_frequency, format_offset
 from pairlock.sync.settings import SIDES
-from pairlock.sync.states import State
 
 _UNKNOWN = "-"
 _SEARCH_LOSSES = ("events_a_buffer_full", "events_b_buffer_full")
@@ -55,6 +54,11 @@ def status_line(status: Status) -> str:
 
 def node_title(status: Status) -> str:
     return f"{site_name(status.side)}, up {elapsed(status.uptime_s)}"
+
+
+def trouble_kinds(status: Status) -> list[tuple[str, str | None]]:
+    """The headline without its figures, which change all the time."""
+    return [(trouble.kind, trouble.side) for trouble in status.troubles]
 
 
 def losses(status: Status) -> dict[str, int]:
@@ -111,14 +115,16 @@ def _pairs(status: Status) -> str:
     total = f"{status.pairs:,} so far"
     if status.pairs_per_s is None:
         return total
-    return f"{_rate(status.pairs_per_s)}, accidentals {_rate(status.accidentals_per_s)}, {total}"
+    accidentals = status.accidentals_per_s
+    chance = "" if accidentals is None else f"accidentals {_rate(accidentals)}, "
+    return f"{_rate(status.pairs_per_s)}, {chance}{total}"
 
 
 def _peak_rows(status: Status, most: int | None) -> Iterator[tuple[str, str]]:
     peaks = status.peaks
     window = "" if status.window_ps is None else f", window {format_duration(status.window_ps)}"
     if len(peaks) < 2:
-        if status.peak_fwhm_ps is not None and status.state is State.TRACK:
+        if status.peak_fwhm_ps is not None and status.locked:
             yield "peak", f"{format_duration(status.peak_fwhm_ps)} FWHM{window}"
     elif most is None or len(peaks) <= most:
         yield from ((f"peak {number}", _peak(peak)) for number, peak in enumerate(peaks, 1))
@@ -135,14 +141,15 @@ def _peak(peak: PeakStatus) -> str:
 def _search_rows(status: Status) -> Iterator[tuple[str, str]]:
     if (deepest := status.deepest_search) is not None:
         searched = [f"{format_duration(deepest.data_ps)} of data"]
+        age = elapsed(status.deepest_search_age_s or 0)
         if deepest.max_offset_ps is not None:
             centre = format_duration(deepest.offset_ps or 0, 6)
             searched.append(f"offsets {centre} ± {format_duration(deepest.max_offset_ps)}")
         if deepest.max_frequency is not None:
             searched.append(f"frequencies ± {format_ratio(deepest.max_frequency)}")
         yield "searched", ", ".join(searched)
-        yield "faintest", f"pairs at {_rate(deepest.weakest_pairs_per_s)} would have been found by now"
-    if (search := status.search) is not None and search != deepest:
+        yield "faintest", f"pairs at {_rate(deepest.weakest_pairs_per_s)} would have been found ({age} ago)"
+    if (search := status.search) is not None and search.share_done < 1:
         sight = f"would find {_rate(search.weakest_pairs_per_s)}"
         yield "search", f"{search.share_done:.0%} done, {sight}: {search.description}"
 

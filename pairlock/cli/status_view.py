@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pairlock.cli.status_charts import Canvas, charts
-from pairlock.cli.status_text import losses, node_title, status_line, status_rows
+from pairlock.cli.status_text import losses, node_title, status_line, status_rows, trouble_kinds
 from pairlock.node.monitoring.logs import printable
 from pairlock.node.monitoring.wording import elapsed
 from pairlock.node.status import Status
@@ -56,13 +56,9 @@ class StatusView:
 
 def _is_news(status: Status | str, last: Status | str | None) -> bool:
     if isinstance(status, Status) and isinstance(last, Status):
-        has_changed = (status.state, _kinds(status)) != (last.state, _kinds(last))
+        has_changed = (status.state, trouble_kinds(status)) != (last.state, trouble_kinds(last))
         return has_changed or abs(status.uptime_s - last.uptime_s) >= PLAIN_INTERVAL_S
     return status != last
-
-
-def _kinds(status: Status) -> list[tuple[str, str | None]]:
-    return [(trouble.kind, trouble.side) for trouble in status.troubles]
 
 
 @attrs.frozen
@@ -108,6 +104,6 @@ def _figures(status: Status, rows: list[tuple[str, str]]) -> Table:
     figures.add_column(style="dim", width=9)
     figures.add_column(ratio=1)
     for label, value in rows:
-        is_cut = label not in ("warning", "detectors")
+        is_cut = label not in ("warning", "detectors", "dropped")
         figures.add_row(label, Text(value, styles.get(label, ""), no_wrap=is_cut, overflow="ellipsis"))
     return figures

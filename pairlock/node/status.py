@@ -118,6 +118,7 @@ class Status:
     """The delays that are being taken out of this site's detectors."""
     deepest_search: SearchPass | None = None
     """Of the passes that have failed on the present light, the one that would find the faintest link."""
+    deepest_search_age_s: float | None = None
     peaks: tuple[PeakStatus, ...] = ()
     clock_offset_ps: int | None = None
     """On a two-way link, the offset without the path."""

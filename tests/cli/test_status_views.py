@@ -41,7 +41,7 @@ def test_without_a_lock_the_panel_has_what_aligning_a_beam_needs():
         "Alice 50,000/s, Bob 60,000/s",
         "1: 37,500/s, 2: 12,500/s",
         "100 ms of data, offsets 1 s ± 500 ms, frequencies ± 250 ppm",
-        "pairs at 200/s would have been found by now",
+        "pairs at 200/s would have been found (0 s ago)",
         "Bob's singles",
         "###",
     ):

@@ -19,9 +19,10 @@ from pairlock.actors.reports import (
 from pairlock.actors.source import MAX_LATENESS_S
 from pairlock.node.monitoring.diagnosis import Symptoms, diagnose, headline
 from pairlock.node.monitoring.recent_pairs import RecentPairs
+from pairlock.node.monitoring.search_record import SearchRecord
 from pairlock.node.status import STALE_S, TREND_STEP_S, LinkStatus, Status
 from pairlock.sync.results import ClockRow, Locked, Searched, StateChanged
-from pairlock.sync.search.outcome import Lock, SearchPass
+from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import SIDES, Side
 from pairlock.sync.states import State
 
@@ -29,8 +30,6 @@ TREND_POINTS = 240
 PAIRS_AWAITED = 50
 """A faint link's tracker needs some pairs for each estimate, which may take longer than STALE_S."""
 LONGEST_WAIT_S = 120.0
-OTHER_LIGHT = 2.0
-"""Singles that change by this factor make what earlier searches ruled out a thing of the past."""
 _LIT_MEMORY_S = 30.0
 _PAUSE_MEMORY_S = 60.0
 _PAUSE_MARGIN = 1.5
@@ -48,10 +47,7 @@ class StatusBoard:
         self._lock: Lock | None = None
         self._row: ClockRow | None = None
         self._pauses: deque[tuple[float, float]] = deque(maxlen=4)
-        self._search: SearchPass | None = None
-        self._deepest: SearchPass | None = None
-        self._deepest_singles: list[float | None] = []
-        self._has_searched = False
+        self._searches = SearchRecord()
         self._lit_singles: dict[Side, float] = {}
         self._pairs = 0
         self._recent = RecentPairs()
@@ -68,10 +64,12 @@ class StatusBoard:
                 self._recent.add(report, self._now_s())
             case ReaderReport():
                 self._reader = report
+                self._see_light()
             case LinkReport():
                 if not self._link.connected:
                     self._connected_s = self._now_s()
                 self._link = report
+                self._see_light()
             case SynchronizerReport():
                 self._synchronizer = report
             case HolderReport():
@@ -83,7 +81,7 @@ class StatusBoard:
             case StateChanged():
                 self._enter(report)
             case Searched():
-                self._searched(report.rung)
+                self._searches.add(report.rung, self._now_s())
             case Locked():
                 self._lock, self._row, self._estimated_s = report.lock, None, self._now_s()
                 self._recent.clear()
@@ -91,7 +89,7 @@ class StatusBoard:
     def snapshot(self) -> Status:
         self._extend_trend()
         now_s, state, link = self._now_s(), self._change.state, self._link
-        is_searching = state is not State.TRACK
+        searches = SearchRecord() if state is State.TRACK else self._searches
         pairs, singles_a, singles_b = zip(*self._trend, strict=True) if self._trend else ((), (), ())
         warnings = [
             link.key_warning,
@@ -114,8 +112,9 @@ class StatusBoard:
             events=self._reader.events,
             pairs=self._pairs,
             link=self._link_status(),
-            search=self._search if is_searching else None,
-            deepest_search=self._deepest if is_searching and self._is_same_light() else None,
+            search=searches.latest,
+            deepest_search=searches.deepest,
+            deepest_search_age_s=now_s - searches.deepest_ended_s if searches.deepest else None,
             queues=self._queues(),
             dropped=dict(Counter(self._journal.dropped) | Counter(self._recorder.dropped)),
             faults=dict(self._journal.faults),
@@ -130,35 +129,22 @@ class StatusBoard:
         return self._diagnosed(self._with_estimate(status))
 
     def _enter(self, change: StateChanged) -> None:
-        if change.state is State.TRACK or change.new_session:
-            self._search = self._deepest = None
-            self._has_searched = False
+        if self._change.state is State.TRACK or change.new_session:
+            self._searches = SearchRecord()
         if change.state is State.COARSE_OFFSET:  # the next lock may be on other clocks
             self._lock = self._row = None
         if change.state is not State.TRACK:
             self._recent.clear()
         self._change, self._changed_s = change, self._now_s()
 
+    def _see_light(self) -> None:
+        self._searches.see_light([self._singles_per_s(side) for side in SIDES], self._now_s())
+
     def _estimated(self, row: ClockRow) -> None:
         now_s = self._now_s()
         if STALE_S / _PAUSE_MARGIN < (pause_s := now_s - self._estimated_s) < _PAUSE_MARGIN * MAX_LATENESS_S:
             self._pauses.append((now_s, pause_s))
         self._row, self._estimated_s = row, now_s
-
-    def _searched(self, search: SearchPass) -> None:
-        self._search = search
-        if search.share_done < 1:
-            return
-        self._has_searched = True
-        best = self._deepest if self._is_same_light() else None
-        if not best or search.weakest_pairs_per_s <= best.weakest_pairs_per_s:
-            self._deepest, self._deepest_singles = search, [self._singles_per_s(side) for side in SIDES]
-
-    def _is_same_light(self) -> bool:
-        return all(
-            now is None or then is None or then / OTHER_LIGHT <= now <= then * OTHER_LIGHT
-            for now, then in zip(map(self._singles_per_s, SIDES), self._deepest_singles, strict=False)
-        )
 
     def _is_locked(self) -> bool:
         estimate = self._row or self._lock
@@ -287,7 +273,7 @@ class StatusBoard:
         symptoms = Symptoms(
             sites={side: self._site(side) for side in SIDES},
             lit_singles_per_s=self._lit_singles,
-            has_searched=self._has_searched,
+            has_searched=self._searches.has_failed,
             host_is_behind=self._holder.is_held_up,
         )
         troubles = diagnose(status, symptoms)

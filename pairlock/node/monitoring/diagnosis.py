@@ -105,7 +105,7 @@ def _no_pairs(status: Status) -> Trouble:
     elif deepest := status.deepest_search:
         progress = f"pairs at {format_rate(deepest.weakest_pairs_per_s)} would have been found by now"
     else:
-        progress = "the search has begun"
+        progress = "searching"
     return Trouble("no-pairs", None, f"light without pairs: {progress}")
 
 

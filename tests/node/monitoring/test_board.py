@@ -105,7 +105,10 @@ def test_the_faintest_link_ruled_out_holds_only_for_the_light_that_was_searched(
     bench = Bench().search(900).search(200).search(900).search(50, share_done=0.5)
     assert bench.status().headline == "light without pairs: pairs at 200/s would have been found by now"
     assert bench.light(50_000, 200_000).status().deepest_search is None
-    assert bench.search(700).status().deepest_search.weakest_pairs_per_s == 700
+    assert bench.fold(after_s=1).search(5).status().deepest_search is None  # It began on the old light.
+    assert bench.search(6, data_ps=8 * 10**12).status().deepest_search is None
+    status = bench.search(700).fold(after_s=4).status()
+    assert (status.deepest_search.weakest_pairs_per_s, status.deepest_search_age_s) == (700, 4)
     assert bench.track(3).enter(State.HOLDOVER).status().deepest_search is None
 
 
