@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from pairlock import __version__
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.report import figures, peaks, style
-from pairlock.report.search import RateCurves, comb_of, draw_passes, draw_singles, passes_height
+from pairlock.report.search import RateCurves, comb_note, comb_of, draw_passes, draw_singles, passes_height
 from pairlock.report.session import MAX_EVENTS, SessionData, read_session
 from pairlock.report.stability import measure_stability
 from pairlock.report.verdict import judge
-from pairlock.report.wording import format_delay
+from pairlock.report.wording import as_sentence, format_delay
 from pairlock.runfolder.reader import RunFolder
 from pairlock.runfolder.summary import DetectorPairDelay
 from pairlock.sync.search.outcome import Lock
@@ -77,7 +77,7 @@ def _search_sections(session: SessionData) -> Iterator[str]:
         yield _lock_section(session.lock, _WIDE)
     elif session.refusal and (comb := comb_of(session.refusal)):
         figure = _plot(_WIDE, 2.6, lambda axes: style.draw_peak(axes, comb, style.GREY))
-        yield _section("Periodic light", "It makes such peaks with or without pairs.", figure)
+        yield _section("Periodic light", as_sentence(comb_note(session.refusal)), figure)
 
 
 def _verdict(session: SessionData) -> str:

@@ -10,7 +10,14 @@ from matplotlib.figure import Figure, FigureBase
 from pairlock.common.arrays import Floats
 from pairlock.common.units import PS_PER_S, format_duration, format_rate, format_ratio
 from pairlock.report import peaks, style
-from pairlock.report.wording import as_sentence, format_frequency, format_offset, two_way_figures
+from pairlock.report.session import shallowness
+from pairlock.report.wording import (
+    as_sentence,
+    format_frequency,
+    format_interval,
+    format_offset,
+    two_way_figures,
+)
 from pairlock.sync.search.outcome import Lock, Peak, Refusal, SearchPass
 from pairlock.sync.settings import Side
 
@@ -41,7 +48,7 @@ def search_figure(outcome: Lock | Refusal, passes: Sequence[SearchPass], singles
         if any(seconds.size for seconds, _ in singles.values()):
             rows.append((2.6, lambda part: draw_singles(_titled(part, "Clicks at each site"), singles)))
         if comb := comb_of(outcome):
-            title = "Periodic light, which is no sign of pairs"
+            title = f"Periodic light: {comb_note(outcome)}"
             rows.append((2.6, lambda part: style.draw_peak(_titled(part, title), comb, style.GREY)))
     if passes or not outcome.locked:
         searched = "What was searched" + " before the lock" * outcome.locked
@@ -67,13 +74,17 @@ def comb_of(refusal: Refusal) -> Peak | None:
     return refusal.peak if refusal.period_ps else None
 
 
+def comb_note(refusal: Refusal) -> str:
+    return f"such a peak comes every {format_duration(refusal.period_ps or 0, 4)}, with or without pairs"
+
+
 def draw_singles(axes: Axes, singles: RateCurves) -> None:
     known = {side: curve for side, curve in singles.items() if np.isfinite(curve[1]).any()}
     if not known:
         style.draw_nothing(axes, "no rates were recorded")
         return
     longest_s = max(float(seconds.max()) for seconds, _ in known.values())
-    unit, unit_ps = style.unit_for(longest_s * PS_PER_S / 2, ("ms", "s", "min", "h", "d"))
+    unit, unit_ps = style.unit_for(longest_s * PS_PER_S, ("ms", "s", "min", "h", "d"))
     for side, (seconds, per_s) in known.items():
         name, colour = _SITES[side]
         x, marker = style.fewer(seconds) * (PS_PER_S / unit_ps), "." * (seconds.size < 30)
@@ -117,11 +128,12 @@ def draw_passes(axes: Axes, passes: Sequence[SearchPass]) -> None:
 
 
 def _shown(passes: Sequence[SearchPass]) -> list[SearchPass]:
-    """A long pass reports many times, and its last report sums it up. The deepest pass is always shown."""
+    """The deepest pass of each region, and then the latest others. A pass's last report sums it up."""
     summed = list({(each.description, _limits(each), each.data_ps): each for each in passes}.values())
-    deepest = min(summed, key=lambda each: (each.share_done < 1, each.weakest_pairs_per_s), default=None)
-    latest = summed[-MAX_PASSES:]
-    return latest if deepest is None or deepest in latest else [deepest, *latest[1:]]
+    deepest_first = sorted(summed, key=shallowness)
+    deepest_of_each = {_limits(each): each for each in reversed(deepest_first)}.values()
+    chosen = list(dict.fromkeys([*sorted(deepest_of_each, key=shallowness), *reversed(summed)]))[:MAX_PASSES]
+    return [each for each in summed if each in chosen]
 
 
 def _name(search_pass: SearchPass) -> str:
@@ -132,8 +144,7 @@ def _name(search_pass: SearchPass) -> str:
 def _limits(search_pass: SearchPass) -> str:
     if search_pass.max_offset_ps is None or search_pass.max_frequency is None:
         return ""
-    centre = f"{format_duration(search_pass.offset_ps)} " if search_pass.offset_ps else ""
-    offsets = f"{centre}± {format_duration(search_pass.max_offset_ps, 2)}"
+    offsets = format_interval(search_pass.offset_ps or 0, search_pass.max_offset_ps)
     return f", offset {offsets}, frequency ± {format_ratio(search_pass.max_frequency, 2)}"
 
 

@@ -27,6 +27,7 @@ MAX_ROWS = 200_000
 MAX_PAIRS = 2_000_000
 MAX_STATE_CHANGES = 20_000
 MAX_EVENTS = 200
+MAX_PASSES_KEPT = 200
 MAX_WARNINGS = 5
 
 _STAGES = (State.FREQUENCY, State.REFINE, State.FINE_FIT)
@@ -132,13 +133,18 @@ def read_session(folder: RunFolder, number: int | None) -> SessionData:
         pair_t_a_ps=t_a_ps,
         pair_residual_ps=residual_ps,
         changes=list(story.changes),
-        rungs=list(story.rungs),
+        rungs=story.rungs,
         lock=story.lock,
         locks=story.locks,
         warnings=list(story.warnings),
         refusal=story.refusal,
         events=list(story.events),
     )
+
+
+def shallowness(search_pass: SearchPass) -> tuple[bool, float]:
+    """Sorts the finished pass that would have seen the faintest link first."""
+    return search_pass.share_done < 1, search_pass.weakest_pairs_per_s
 
 
 def _has_no_place(change: StateChanged) -> bool:
@@ -151,7 +157,7 @@ class _Story:
 
     def __init__(self) -> None:
         self.changes: deque[StateChanged] = deque(maxlen=MAX_STATE_CHANGES)
-        self.rungs: deque[SearchPass] = deque(maxlen=MAX_EVENTS)
+        self.rungs: list[SearchPass] = []
         self.events: deque[dict[str, Any]] = deque(maxlen=MAX_EVENTS)
         self.lock: Lock | None = None
         self.locks = 0
@@ -178,6 +184,10 @@ class _Story:
             self.changes.append(self._converter.structure(event, StateChanged))
         elif kind == "search":
             self.rungs.append(self._converter.structure(event, SearchPass))
+            if len(self.rungs) > 2 * MAX_PASSES_KEPT:
+                # Hours without pairs bring many quick passes after the deep ones.
+                older, latest = self.rungs[:-MAX_PASSES_KEPT], self.rungs[-MAX_PASSES_KEPT:]
+                self.rungs = sorted(older, key=shallowness)[: MAX_PASSES_KEPT // 2] + latest
         elif kind == "refusal":
             self.refusal = self._converter.structure(event, Refusal)
         elif kind == "lock":

@@ -44,6 +44,8 @@ def _remarks(session: SessionData) -> list[str]:
         remarks.append(f"The session ended because {session.ending}.")
     if summary.outcome == RUNNING:
         remarks.append("The run is still going, or was killed.")
+    elif session.refusal and summary.outcome.startswith("failed: no lock"):
+        pass  # The verdict gives that reason.
     elif summary.outcome.startswith(("failed", "interrupted")):
         remarks.append(f"The run ended early ({summary.outcome}).")
     if any(summary.dropped.values()):

@@ -25,6 +25,15 @@ def format_delay(delay_ps: float) -> str:
     return f"{delay_ps / PS_PER_UNIT[unit]:+.{digits}f} {unit}"
 
 
+def format_interval(centre_ps: int, reach_ps: int) -> str:
+    """The centre to as many digits as tell it from a neighbouring interval, however far it is from zero."""
+    step_ps = 10 ** max(len(str(reach_ps)) - 2, 0)
+    centre_ps = round(centre_ps / step_ps) * step_ps
+    is_long = abs(centre_ps) >= PS_PER_UNIT["s"]
+    centre = f"{centre_ps / PS_PER_UNIT['s']:.15g} s" if is_long else format_duration(centre_ps, 12)
+    return f"{centre} " * bool(centre_ps) + f"± {format_duration(reach_ps, 2)}"
+
+
 def two_way_figures(two_way: TwoWay) -> list[tuple[str, str]]:
     path = format_offset(round(two_way.path_delay_ps), two_way.sigma_path_delay_ps).removeprefix("+")
     return [

@@ -26,7 +26,9 @@ def write_dark_run(folder):
     with RunWriter.create(folder) as writer:
         for second in range(7):
             writer.write_singles(second, 50_000, 300 if second else None)
-        writer.write(Searched(rung=WIDE_PASS))
+        writer.write(Searched(rung=attrs.evolve(WIDE_PASS, data_ps=60 * 10**12, weakest_pairs_per_s=12.0)))
+        for _ in range(500):
+            writer.write(Searched(rung=WIDE_PASS))
         writer.write(NOISE)
 
 

@@ -105,7 +105,7 @@ def test_a_run_without_a_lock_shows_its_rates_and_no_noise(tmp_path):
     assert list(images) == ["Rates", "What was searched"]
     assert "Alice, 50,000/s on average" in images["Rates"]
     assert "Bob, 300/s on average" in images["Rates"]
-    assert "offset 7 s ± 500 ms, frequency ± 250 ppm" in images["What was searched"]
+    assert "60 s of data, offset 7 s ± 500 ms, frequency ± 250 ppm" in images["What was searched"]
 
 
 @pytest.mark.parametrize(("t_a_ps", "new_session"), [(None, False), (None, True), (5, True), (10**18, True)])

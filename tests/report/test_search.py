@@ -37,7 +37,10 @@ def test_no_text_is_cut_off(outcome):
 
 def test_noise_is_not_drawn_as_a_peak_but_a_comb_is_shown_as_one():
     assert titles(drawn(NOISE)) == ["Clicks at each site", "What was searched"]
-    assert "Periodic light, which is no sign of pairs" in titles(drawn(attrs.evolve(NOISE, period_ps=1e4)))
+    assert (
+        "Periodic light: such a peak comes every 10 ns"
+        in titles(drawn(attrs.evolve(NOISE, period_ps=1e4)))[1]
+    )
 
 
 def test_every_peak_of_a_lock_is_drawn():
@@ -48,10 +51,13 @@ def test_every_peak_of_a_lock_is_drawn():
     ]
 
 
-def test_the_deepest_pass_is_shown_however_many_follow_it():
+def test_the_deepest_pass_of_each_region_is_shown_however_many_follow_it():
     deep = attrs.evolve(WIDE_PASS, data_ps=60 * S, weakest_pairs_per_s=12.0)
     shallow = [attrs.evolve(WIDE_PASS, data_ps=n * S) for n in range(1, 30)]
-    assert "12/s" in [text.get_text() for text in drawn(NOISE, [deep, *shallow]).axes[-1].texts]
+    elsewhere = attrs.evolve(WIDE_PASS, offset_ps=54_002_134 * 10**9, weakest_pairs_per_s=99_000.0)
+    axes = drawn(NOISE, [elsewhere, deep, *shallow]).axes[-1]
+    assert [text.get_text() for text in axes.texts[:3]] == ["99,000/s", "12/s", "9,000/s"]
+    assert "offset 54002.13 s ± 500 ms" in axes.get_yticklabels()[0].get_text()
 
 
 @pytest.mark.parametrize("block_ps", [S // 100, 10 * S])
