@@ -3,12 +3,11 @@
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Bools, Floats, Ints
+from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search.clicks import SearchWindow, Span
+from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span, dither_ps
 
-_SLOT_BITS = 23  # 8 us: a burst of clicks stays on one side of the split.
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FINE_STEP_PS = 4  # Too fine to show in the narrowest window.
 
 
 @attrs.frozen
@@ -27,6 +26,12 @@ class Path:
     def to_b(self, t_a_ps: Ints) -> Ints:
         return t_a_ps + self.offset_ps + np.rint(self.beyond_offset_ps(t_a_ps)).astype(np.int64)
 
+    def to_a(self, t_b_ps: Ints) -> Ints:
+        since_ps = (t_b_ps - self.offset_ps - self.t_ref_ps).astype(np.float64)
+        rate, curve = 1 + self.frequency, self.drift_per_s / PS_PER_S
+        root = np.sqrt(np.maximum(rate**2 + 2 * curve * since_ps, 0)) if curve else rate
+        return self.t_ref_ps + np.rint(2 * since_ps / (rate + root)).astype(np.int64)
+
     def at(self, t_ref_ps: int) -> "Path":
         """The same curve, stated at another instant."""
         offset_ps = int(self.to_b(np.array([t_ref_ps]))[0]) - t_ref_ps
@@ -35,7 +40,8 @@ class Path:
 
     def later(self, lag_ps: float) -> "Path":
         """The path to what B sees this much later, by A's clock."""
-        return attrs.evolve(self, offset_ps=self.offset_ps + round(lag_ps * (1 + self.frequency)))
+        lag = round(lag_ps)
+        return attrs.evolve(self, t_ref_ps=self.t_ref_ps - lag, offset_ps=self.offset_ps + lag)
 
     def moved(self, span: Span, shift_ps: float, tilt_ps: float = 0, bend_ps: float = 0) -> "Path":
         """Add shift + tilt x + bend x^2, where x runs from -1 to 1 along the span."""
@@ -46,13 +52,6 @@ class Path:
             here.frequency + tilt_ps / half_ps,
             here.drift_per_s + 2 * bend_ps * PS_PER_S / half_ps**2,
         )
-
-
-def held_out(t_a_ps: Ints) -> Bools:
-    """Which of A's clicks are kept from refinement, to judge its result: half, in scattered slots."""
-    mixed = (t_a_ps >> _SLOT_BITS).astype(np.uint64) * _GOLDEN
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * _GOLDEN
-    return np.asarray(mixed.view(np.int64) < 0)
 
 
 @attrs.frozen(eq=False)
@@ -71,29 +70,59 @@ class Coincidences:
 
 
 def coincidences(
-    window: SearchWindow, path: Path, span: Span, reach_ps: float, *, holdout: bool | None
+    window: SearchWindow, path: Path, span: Span, reach_ps: float, *, dithered: bool = False
 ) -> Coincidences:
-    """Collect the coincidences of the held-out clicks (True), of the others (False) or of all (None)."""
-    t_a_ps = window.a.between(span.start_ps, span.stop_ps)
-    if holdout is not None:
-        t_a_ps = t_a_ps[held_out(t_a_ps) == holdout]
-    if not t_a_ps.size:
-        return Coincidences(span, reach_ps, t_a_ps, t_a_ps)
-    reach = int(reach_ps)
-    expected_ps = path.to_b(t_a_ps)
-    t_b_ps = window.b.between(int(expected_ps[0]) - reach, int(expected_ps[-1]) + reach + 1)
-    if expected_ps.size <= t_b_ps.size:
-        index_a, index_b = near(expected_ps, t_b_ps, reach)
+    """`dithered` spreads the delays over the taggers' step, so that chance ones have a flat density."""
+    step_ps = window.step_ps if dithered and window.step_ps > _FINE_STEP_PS else 0
+    reach = int(reach_ps + step_ps)
+    if window.a.per_s <= 2 * window.b.per_s:
+        t_a_ps = window.a.between(span.start_ps, span.stop_ps)
+        expected_ps = path.to_b(t_a_ps)
+        index, t_b_ps = _partners(expected_ps, window.b, reach)
+        t_a_ps, delay_ps = t_a_ps[index], t_b_ps - expected_ps[index]
+        if not step_ps:
+            return Coincidences(span, reach_ps, t_a_ps, delay_ps)
+        kept = np.ones(t_a_ps.size, bool)
     else:
-        index_b, index_a = near(t_b_ps, expected_ps, reach)
-    return Coincidences(span, reach_ps, t_a_ps[index_a], t_b_ps[index_b] - expected_ps[index_a])
+        # Starting from the side with fewer clicks leaves a bright side's nearly all untouched.
+        start_ps, stop_ps = path.to_b(np.array([span.start_ps, span.stop_ps])).tolist()
+        t_b_ps = window.b.between(start_ps - reach, stop_ps + reach + 1)
+        index, t_a_ps = _partners(path.to_a(t_b_ps), window.a, int(1.02 * reach) + 2)
+        t_b_ps = t_b_ps[index]
+        delay_ps, kept = t_b_ps - path.to_b(t_a_ps), (t_a_ps >= span.start_ps) & (t_a_ps < span.stop_ps)
+    if step_ps:
+        delay_ps += dither_ps(t_b_ps, step_ps)
+    within = kept & (np.abs(delay_ps) <= reach_ps)
+    return Coincidences(span, reach_ps, t_a_ps[within], delay_ps[within])
+
+
+def _partners(times_ps: Ints, others: ClickTimes, reach_ps: int) -> tuple[Ints, Ints]:
+    """For each of the others' clicks within reach of one of these times: which time, and the click's own."""
+    none = np.empty(0, np.int64)
+    if not times_ps.size:
+        return none, none
+    pieces = others.pieces(int(times_ps[0]) - reach_ps, int(times_ps[-1]) + reach_ps + 1)
+    if len(pieces) > 1 and sum(piece.size for piece in pieces) < 20_000 * len(pieces):
+        pieces = [np.concatenate(pieces[first : first + 16]) for first in range(0, len(pieces), 16)]
+    begins = times_ps.searchsorted([piece[0] - reach_ps for piece in pieces]).tolist()
+    ends = times_ps.searchsorted([piece[-1] + reach_ps for piece in pieces], side="right").tolist()
+    indices, partners_ps = [none], [none]
+    for piece, begin, end in zip(pieces, begins, ends, strict=True):
+        if end > begin:
+            own, other = near(times_ps[begin:end], piece, reach_ps)
+            if own.size:
+                indices.append(own + begin)
+                partners_ps.append(piece[other])
+    return np.concatenate(indices), np.concatenate(partners_ps)
 
 
 def near(few_ps: Ints, many_ps: Ints, reach_ps: int) -> tuple[Ints, Ints]:
     """Indices of all combinations of two sorted arrays that differ by at most `reach_ps`."""
-    first = np.searchsorted(many_ps, few_ps - reach_ps)
-    hit = np.flatnonzero(first < many_ps.size)
-    hit = hit[many_ps[first[hit]] <= few_ps[hit] + reach_ps]
+    first = many_ps.searchsorted(few_ps - reach_ps)
+    first = first[: first.searchsorted(many_ps.size)]
+    hit = (many_ps[first] <= few_ps[: first.size] + reach_ps).nonzero()[0]
+    if not hit.size:
+        return hit, hit
     first = first[hit]
     counts = np.searchsorted(many_ps, few_ps[hit] + reach_ps, side="right") - first
     starts = np.cumsum(counts) - counts

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.search.clicks import ClickTimes
+from pairlock.sync.search.clicks import ClickTimes, dither_ps
 from pairlock.sync.search.coincidences import highest_window, near
 
 _MAX_FFT = 2**23
@@ -13,6 +13,7 @@ _MARGIN = 14.0  # A line counts when noise would match it about once in e^14 spe
 _RIVAL_LAGS = 8
 _MAX_NEIGHBOURS = 64
 _MAX_EVENTS = 4000
+_MAX_SINGLES = 500_000
 _SHORT_REACH_PS = 20_000_000
 _SHORT_BIN_PS = 100
 _LONG_BIN_PS = 1_000_000
@@ -29,8 +30,11 @@ def _fft_size(values_ps: Ints, bin_ps: float) -> int:
     return 1 << int(1.5 * np.ptp(values_ps) / bin_ps + 64).bit_length()
 
 
-def lowest_period_ps(values_ps: Ints, bin_ps: float) -> float | None:
-    """The period of the lowest strong spectral line, if any stands clear of its neighbourhood."""
+def lowest_period_ps(values_ps: Ints, bin_ps: float, least_share: float = 1 / 4) -> float | None:
+    """The period of the lowest strong spectral line, if any stands clear of its neighbourhood.
+
+    Strong means `least_share` of the strongest line's power.
+    """
     if values_ps.size < 16:
         return None
     bin_ps = max(bin_ps, 4 * float(np.ptp(values_ps)) / _MAX_FFT)
@@ -42,27 +46,26 @@ def lowest_period_ps(values_ps: Ints, bin_ps: float) -> float | None:
     strong = strong[strong >= 8]
     if not strong.size:
         return None
-    first = strong[power[strong] > power[strong].max() / 4][0]
+    first = strong[power[strong] > least_share * power[strong].max()][0]
     line = np.arange(first - 1, min(first + 3, power.size))
     return size * bin_ps / float(np.average(line, weights=power[line]))
 
 
 def singles_period_ps(clicks: ClickTimes) -> float | None:
     """The period of one side's light: from the gaps between clicks if short, else from their times."""
-    times_ps = clicks.between(clicks.first_ps, clicks.first_ps + 2**18 * _LONG_BIN_PS)
+    length_ps = min(2**18 * _LONG_BIN_PS, int(_MAX_SINGLES * 1e12 / max(clicks.per_s, 1.0)))
+    times_ps = clicks.between(clicks.first_ps, clicks.first_ps + length_ps)
+    times_ps = np.sort(times_ps + dither_ps(times_ps, clicks.step_ps))
     sample_ps = times_ps[: int(3e5 / (1 + 2e-12 * clicks.per_s * _SHORT_REACH_PS))]
     early, late = near(sample_ps, sample_ps, _SHORT_REACH_PS)
     gaps_ps = (sample_ps[late] - sample_ps[early])[late > early]
-    return of_the_light(lowest_period_ps(gaps_ps, _SHORT_BIN_PS), clicks) or lowest_period_ps(
-        times_ps, _LONG_BIN_PS
-    )
+    period_ps = lowest_period_ps(gaps_ps, _SHORT_BIN_PS) or lowest_period_ps(times_ps, _LONG_BIN_PS)
+    return of_the_light(period_ps, clicks.step_ps)
 
 
-def of_the_light(period_ps: float | None, clicks: ClickTimes) -> float | None:
-    """The period, unless it is only the tagger's step: a pump's clicks scatter around its pulses."""
-    steps_ps = np.diff(np.unique(np.diff(clicks.earliest(_MAX_EVENTS))))
-    steps_ps = steps_ps[steps_ps > 1]  # A step that is no whole number of picoseconds is rounded either way.
-    return None if period_ps and steps_ps.size and period_ps < 1.5 * steps_ps.min() else period_ps
+def of_the_light(period_ps: float | None, step_ps: float) -> float | None:
+    """The period, unless it is only the tagger's step."""
+    return period_ps if period_ps and period_ps > 1.5 * step_ps else None
 
 
 def comb_lags_ps(t_a_ps: Ints, shortest_period_ps: float, width_ps: float) -> list[int]:

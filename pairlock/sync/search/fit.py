@@ -1,4 +1,4 @@
-"""The final fit of a confirmed ridge, on all the clicks."""
+"""The final fit of a confirmed ridge."""
 
 import math
 
@@ -9,10 +9,8 @@ from pairlock.common.arrays import Bools
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.search.clicks import SearchWindow, Span
 from pairlock.sync.search.coincidences import Coincidences, Path, coincidences
-from pairlock.sync.search.confirm import MAX_SPLIT_PS, Evidence
 from pairlock.sync.search.outcome import Peak
 from pairlock.sync.search.ridge import MAX_DRIFT_PER_S, affordable_ps, largest_bend_ps
-from pairlock.sync.search.statistics import largest_excess
 
 _SEGMENTS = 8
 _ROUNDS = 12
@@ -39,7 +37,7 @@ def fit_ridge(
     window: SearchWindow, path: Path, span: Span, width_ps: float, period_ps: float | None
 ) -> Fit | None:
     """Fit a parabola and a Gaussian peak on a flat floor, weighing each coincidence by its odds."""
-    near = coincidences(window, path, span, 4 * width_ps, holdout=None)
+    near = coincidences(window, path, span, 4 * width_ps)
     own = ~_repeats(window, path, near, period_ps) if period_ps else np.ones(near.t_a_ps.size, bool)
     x, delays_ps = near.x[own], near.delay_ps[own].astype(np.float64)
     if x.size < 8:
@@ -93,50 +91,22 @@ def _repeats(window: SearchWindow, path: Path, near: Coincidences, period_ps: fl
     """Which coincidences recur a period away. A beacon's do, and its pulse would pull the fit."""
     reach_ps = min(near.reach_ps, period_ps / 2)
     teeth = (path.later(sign * period_ps) for sign in (1, -1))
-    again_ps = [coincidences(window, tooth, near.span, reach_ps, holdout=None).t_a_ps for tooth in teeth]
+    again_ps = [coincidences(window, tooth, near.span, reach_ps).t_a_ps for tooth in teeth]
     return np.isin(near.t_a_ps, np.concatenate(again_ps))
 
 
-def whole_peak(window: SearchWindow, fit: Fit, evidence: Evidence, period_ps: float | None) -> Fit:
-    """Take in the parts of a split peak that lie apart from the fitted one."""
-    tooth_share = min(evidence.rival / evidence.count, 0.99) if evidence.is_comb else 0.0
-    span = fit.span.part(fit.span.middle_ps, affordable_ps(window, MAX_SPLIT_PS, 300_000))
-    bin_ps = 2 * fit.sigma_ps
-    each_way = math.ceil(MAX_SPLIT_PS / bin_ps) + 2
-    delays_ps = coincidences(window, fit.path, span, (each_way + 0.5) * bin_ps - 1, holdout=None).delay_ps
-    counts = np.bincount(np.rint(delays_ps / bin_ps).astype(np.int64) + each_way, minlength=2 * each_way + 1)
-    centres_ps = (np.arange(counts.size) - each_way) * bin_ps
-    floor = max(float(np.median(counts)), window.accidentals(span.length_ps, bin_ps))
-    floor = max(floor, tooth_share * float(counts[each_way - 1 : each_way + 2].sum()))
-    # Afterpulses leave a faint shoulder; a detector of its own carries a fair share of the pairs.
-    least = max(largest_excess(floor, math.log(counts.size) + 10), 0.02 * counts.max())
-    apart = (np.abs(centres_ps) > 3 * fit.sigma_ps) & (counts > floor + least)
-    weights = np.append((counts[apart] - floor) * fit.span.length_ps / span.length_ps, fit.pairs)
-    places_ps = np.append(centres_ps[apart], 0.0)
-    centre_ps = float(np.average(places_ps, weights=weights))
-    spread_ps2 = float(np.average((places_ps - centre_ps) ** 2, weights=weights))
-    return attrs.evolve(
-        fit,
-        path=fit.path.moved(fit.span, centre_ps),
-        sigma_ps=math.sqrt(fit.sigma_ps**2 + spread_ps2),
-        sigma_offset_ps=math.sqrt(fit.sigma_offset_ps**2 + spread_ps2 / weights.sum()),
-        pairs=_beyond_comb(window, fit, period_ps) if period_ps else float(weights.sum()),
-    )
-
-
-def _beyond_comb(window: SearchWindow, fit: Fit, period_ps: float) -> float:
+def pairs_beyond_comb(window: SearchWindow, fit: Fit, period_ps: float) -> float:
     """How many coincidences the peak holds beyond the mean of its two neighbouring teeth."""
-    reach_ps = min(20 * fit.sigma_ps, period_ps / 2)
+    # A beacon's pulse is wide and its period wanders. Under a fast pump, the link's other peaks are near.
+    reach_ps = min(20 * fit.sigma_ps, max(4 * fit.sigma_ps, period_ps / 100), period_ps / 2)
     teeth = (fit.path.later(step * period_ps) for step in (-1, 0, 1))
-    before, own, after = (
-        coincidences(window, tooth, fit.span, reach_ps, holdout=None).t_a_ps.size for tooth in teeth
-    )
+    before, own, after = (coincidences(window, tooth, fit.span, reach_ps).t_a_ps.size for tooth in teeth)
     return max(own - (before + after) / 2, 1.0)
 
 
 def histogram(window: SearchWindow, path: Path, span: Span, reach_ps: float) -> Peak:
-    span = span.part(span.middle_ps, affordable_ps(window, reach_ps, 300_000))
-    delays_ps = coincidences(window, path, span, reach_ps, holdout=None).delay_ps
+    span = span.centred(affordable_ps(window, reach_ps, 600_000))
+    delays_ps = coincidences(window, path, span, reach_ps).delay_ps
     counts, edges_ps = np.histogram(delays_ps, _PEAK_BINS, (-reach_ps, reach_ps))
     return Peak(
         delay_ps=(edges_ps[1:] + edges_ps[:-1]) / 2,

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from pairlock.sync.search.clicks import ClickTimes
+from pairlock.sync.search.clicks import ClickStream
 from pairlock.sync.search.threads import SearchThreads
 
 _CHUNK_BINS = 2**14
@@ -27,7 +27,7 @@ class Signal:
 
 
 def flat_signal(
-    clicks: ClickTimes, origin_ps: int, bin_ps: float, bins: int, sub_bins: int, threads: SearchThreads
+    clicks: ClickStream, origin_ps: int, bin_ps: float, bins: int, sub_bins: int, threads: SearchThreads
 ) -> Signal:
     """Sample the clicks every `bin_ps` from `origin_ps`.
 
@@ -45,15 +45,17 @@ def flat_signal(
     def fill(first_bin: int) -> tuple[float, float]:
         start_ps = origin_ps + math.ceil(first_bin * bin_ps)
         size = batch_bins * sub_bins
-        times_ps = clicks.between(start_ps, start_ps + math.floor(batch_bins * bin_ps) - 1)
-        if not times_ps.size:
+        counts, total = np.zeros(size + 1, np.float32), 0
+        for times_ps in clicks.blocks(start_ps, start_ps + math.floor(batch_bins * bin_ps) - 1):
+            np.add.at(counts, ((times_ps - start_ps) * (1 / sub_bin_ps)).astype(np.int64), np.float32(1))
+            total += times_ps.size
+        if not total:
             return 0.0, 0.0
-        slots = ((times_ps - start_ps) * (1 / sub_bin_ps)).astype(np.int64)
-        counts = np.bincount(slots, minlength=size)[:size].astype(np.float32)
+        counts = counts[:size]
         # The edge of the data must not look like a step in the rate.
         begin = max(0, int((clicks.first_ps - start_ps) / sub_bin_ps))
         end = min(size, int((clicks.last_ps - start_ps) / sub_bin_ps) + 1)
-        counts[begin:end] -= np.float32(times_ps.size / (end - begin))
+        counts[begin:end] -= np.float32(total / max(end - begin, 1))
         spectra = np.fft.rfft(counts.reshape(-1, chunk_bins * sub_bins), norm="forward")[:, : chunk_bins // 2]
         spectra *= _whitening(spectra) * np.float32(gain * chunk_bins * sub_bins)
         signal = np.fft.irfft(spectra, chunk_bins).ravel()

@@ -1,6 +1,7 @@
-"""How finely a joint search cuts its region, and what that costs."""
+"""How finely a joint search cuts its region."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 
 import attrs
@@ -13,11 +14,8 @@ MIN_BIN_PS = 2000
 _MAX_ROW_BINS = 2**18
 
 # (rows, frequency bands). Past 1024 rows the tiles outgrow their memory, so the range is cut into bands.
-_DEPTHS = [(2**n, 1) for n in range(1, 11)] + [(512, 3), (512, 5), (1024, 5), (1024, 9), (1024, 17)]
-
-# Rough CPU times. They only order and pace the rungs: no result depends on the machine.
-_S_PER_ROW_LAG = 12e-9
-_S_PER_BIN = 30e-9
+_DEPTHS = [(2**n, 1) for n in range(1, 11)] + [(512, 3), (512, 5), (1024, 3)]
+_DEPTHS += [(1024, bands) for bands in (5, 7, 9, 11, 13, 17, 21, 27)]
 
 
 def _smooth_sizes() -> list[int]:
@@ -50,22 +48,25 @@ class Grid:
         return 2 * math.ceil(self.region.max_offset_ps / self.bin_ps) + 2
 
     @property
+    def bands(self) -> int:
+        return 2 * math.ceil((self.region.max_frequency * self.row_bins - 1) / 2 - 1e-9) + 1
+
+    @property
     def band_frequencies(self) -> list[float]:
         """Band centres, likeliest first."""
-        each_way = math.ceil((self.region.max_frequency * self.row_bins - 1) / 2 - 1e-9)
+        each_way = self.bands // 2
         steps = sorted(range(-each_way, each_way + 1), key=abs)
         return [self.region.frequency + 2 * step / self.row_bins for step in steps]
 
     @property
     def cells(self) -> int:
         """About how many independent trials the search makes."""
-        return 2 * len(self.band_frequencies) * self.rows * self.lags
+        return 2 * self.bands * self.rows * self.lags
 
     @property
-    def cost_s(self) -> float:
-        bands = len(self.band_frequencies)
-        row_lags = self.rows * (self.lags + self.rows + self.row_bins)
-        return bands * row_lags * _S_PER_ROW_LAG + ((bands + 1) * self.bins + self.lags) * _S_PER_BIN
+    def row_lags(self) -> int:
+        """The size of all the rows' correlations, which is most of the work."""
+        return self.bands * self.rows * (self.lags + self.rows + self.row_bins)
 
 
 def grids(span: Span, region: SearchRegion) -> Iterator[Grid]:
@@ -74,8 +75,8 @@ def grids(span: Span, region: SearchRegion) -> Iterator[Grid]:
     # A narrow frequency range allows long rows. Short ones come first even so, being cheaper.
     short_rows = [(2, longest_row / 4**n) for n in range(3, 0, -1) if longest_row / 4**n >= 2048]
     for rows, wanted_bins in short_rows + [(rows, bands * longest_row) for rows, bands in _DEPTHS]:
-        row_bins = max(size for size in FAST_FFT_SIZES if size <= wanted_bins * (1 + 1e-9))
+        row_bins = FAST_FFT_SIZES[bisect_right(FAST_FFT_SIZES, wanted_bins * (1 + 1e-9)) - 1]
         grid = Grid(span, region, rows, row_bins)
-        if grid.bins + grid.lags > MAX_BINS or grid.bin_ps < MIN_BIN_PS:
+        if grid.bin_ps < MIN_BIN_PS or grid.bins + grid.lags > MAX_BINS:
             return
         yield grid

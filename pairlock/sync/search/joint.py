@@ -9,17 +9,16 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
 
-import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from pairlock.common.arrays import Ints
 from pairlock.sync.search import tree
-from pairlock.sync.search.clicks import SearchWindow
+from pairlock.sync.search.clicks import ClickStream
 from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.flatten import Signal, flat_signal
 from pairlock.sync.search.grid import FAST_FFT_SIZES, Grid
+from pairlock.sync.search.lines import ROW_RMS, Cell, Sweep, highest_lines
 from pairlock.sync.search.threads import SearchThreads
 
 EFFICIENCY = 0.8
@@ -27,27 +26,11 @@ EFFICIENCY = 0.8
 
 _SWEEP_BYTES = 72_000_000
 _FFT_BATCH_SAMPLES = 2**18
-_ROW_RMS = 4.0  # Leaves a byte room for a 30 sigma peak in each row.
-_TILE_BINS = 4096
-_CELLS_PER_TILE = 24
 
 
-@attrs.frozen(order=True)
-class Cell:
-    significance: float
-    path: Path = attrs.field(order=False)
-
-
-@attrs.frozen
-class Sweep:
-    """The outcome of one part of the region."""
-
-    share_done: float
-    cells: list[Cell]
-    """Distinct peaks, highest first."""
-
-
-def sweeps(window: SearchWindow, grid: Grid, threads: SearchThreads) -> Iterator[Sweep]:
+def sweeps(
+    a_clicks: ClickStream, b_clicks: ClickStream, grid: Grid, threads: SearchThreads
+) -> Iterator[Sweep]:
     """Search the region in parts of bounded time and memory, from its centre outwards."""
     span, region, bin_ps = grid.span, grid.region, grid.bin_ps
     margin = tree.margin_bins(grid.rows)
@@ -55,8 +38,8 @@ def sweeps(window: SearchWindow, grid: Grid, threads: SearchThreads) -> Iterator
     # Both sides count bins from the span's middle, so that lag `zero_lag` is the region's centre.
     zero_lag = (grid.lags + margin) // 2
     b_origin_ps = span.middle_ps + centre.offset_ps - round((grid.bins / 2 + zero_lag) * bin_ps)
-    first_lag = max(0, math.floor((window.b.first_ps - b_origin_ps) / bin_ps) - grid.bins - margin)
-    stop_lag = min(grid.lags, math.ceil((window.b.last_ps - b_origin_ps) / bin_ps))
+    first_lag = max(0, math.floor((b_clicks.first_ps - b_origin_ps) / bin_ps) - grid.bins - margin)
+    stop_lag = min(grid.lags, math.ceil((b_clicks.last_ps - b_origin_ps) / bin_ps))
     if stop_lag <= first_lag:
         return
     parts = math.ceil((stop_lag - first_lag) / (_SWEEP_BYTES // grid.rows - margin))
@@ -66,16 +49,16 @@ def sweeps(window: SearchWindow, grid: Grid, threads: SearchThreads) -> Iterator
     )
 
     sub_bins = 4 if grid.lags > 4 * grid.row_bins else 2  # Finer where it is a small part of the work.
-    b = flat_signal(window.b, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, threads)
+    b = flat_signal(b_clicks, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, threads)
     bands = grid.band_frequencies
     for band, frequency in enumerate(bands):
         a_bin_ps = bin_ps / (1 + frequency)
         a_origin_ps = span.middle_ps - round(grid.bins / 2 * a_bin_ps)
-        a = flat_signal(window.a, a_origin_ps, a_bin_ps, grid.bins, sub_bins, threads)
+        a = flat_signal(a_clicks, a_origin_ps, a_bin_ps, grid.bins, sub_bins, threads)
         if not a.rms * b.rms:
             return
         for part, start in enumerate(starts, 1):
-            peaks = _highest_lines(_correlate_rows(a, b, grid, start, part_lags + margin, threads), threads)
+            peaks = highest_lines(_correlate_rows(a, b, grid, start, part_lags + margin, threads), threads)
             cells = []
             for significance, lag, slope in peaks:
                 offset_ps = centre.offset_ps + round((start + lag - zero_lag) * bin_ps)
@@ -98,7 +81,7 @@ def _correlate_rows(
         blocks, size = math.ceil(lags / (hop * row_bins)), (hop + 1) * row_bins
     block_lags = hop * row_bins or lags
     delays, delay_of_row = np.unique(tree.row_delays_bins(grid.rows), return_inverse=True)
-    gain = _ROW_RMS / (math.sqrt(row_bins) * a.rms * b.rms) * size**2
+    gain = ROW_RMS / (math.sqrt(row_bins) * a.rms * b.rms) * size**2
     turns = np.outer(delays, np.fft.rfftfreq(size)).astype(np.float32) * np.float32(-2 * np.pi)
     ramps = (np.cos(turns) + 1j * np.sin(turns)) * np.float32(gain)
     rows = np.empty((grid.rows, lags), np.int8)
@@ -107,8 +90,10 @@ def _correlate_rows(
     def fill(batch: range) -> None:
         own = slice(batch.start, batch.stop)
         # Rounding sparse light to bytes leaves it a small mean, which would add up over the rows.
-        centred = a_rows[own] - a_rows[own].mean(axis=1, dtype=np.float32, keepdims=True)
-        a_spectra = np.fft.rfft(centred, size, norm="forward").conj()
+        mean = a_rows[own].mean(axis=1, dtype=np.float32, keepdims=True)
+        padded = np.zeros((len(batch), size), np.float32)  # numpy's own padding is three times slower.
+        np.subtract(a_rows[own], mean, out=padded[:, :row_bins])
+        a_spectra = np.fft.rfft(padded, norm="forward").conj()
         a_spectra *= ramps[delay_of_row[own]]
         stretch = np.zeros((len(batch) - 1 + hop * (blocks - 1)) * row_bins + size, np.float32)
         present = b.samples[first_lag + batch.start * row_bins :][: stretch.size]
@@ -128,42 +113,3 @@ def _correlate_rows(
         fill, (range(grid.rows)[first : first + batch_rows] for first in range(0, grid.rows, batch_rows))
     )
     return rows
-
-
-def _highest_lines(rows: NDArray[np.int8], threads: SearchThreads) -> list[tuple[float, float, float]]:
-    """(significance, lag at the middle row, slope in bins a row) of the distinct peaks, highest first."""
-    count, lags = rows.shape
-    margin = tree.margin_bins(count)
-    tiles = math.ceil((lags - margin) / max(_TILE_BINS, 6 * count, 2**19 // count))
-    tile_lags = math.ceil((lags - margin) / tiles)
-    rms = _ROW_RMS * tree.INTERPOLATION_GAIN * math.sqrt(count)
-
-    def search(first_lags: list[int]) -> list[tuple[float, float, float]]:
-        adder, peaks = tree.Tree(count, tile_lags + margin), []
-        heights, samples = np.empty(2 * count, np.int16), np.empty(2 * count, np.int64)
-        for first_lag in first_lags:
-            threads.checkpoint()
-            for first, sums in adder.line_sums(rows[:, first_lag : first_lag + tile_lags + margin]):
-                best = samples[first : first + len(sums)] = sums.argmax(axis=1)
-                heights[first : first + len(sums)] = sums[np.arange(len(sums)), best]
-            peaks += [
-                (height / rms, first_lag + lag, slope) for height, lag, slope in _distinct(heights, samples)
-            ]
-        return peaks
-
-    first_lags = [min(tile * tile_lags, lags - margin - tile_lags) for tile in range(tiles)]
-    found = threads.map(
-        search, (first_lags[turn :: threads.count] for turn in range(min(threads.count, tiles)))
-    )
-    return sorted((peak for peaks in found for peak in peaks), reverse=True)
-
-
-def _distinct(heights: NDArray[np.int16], samples: Ints) -> list[tuple[int, float, float]]:
-    """From the best cell of each slope, the highest ones that are not the flanks of another."""
-    count = heights.size // 2
-    peaks: list[tuple[int, float, float]] = []
-    for index in np.argsort(heights, kind="stable")[::-1][:_CELLS_PER_TILE].tolist():
-        lag, slope = tree.line(count, index, int(samples[index]))
-        if all(abs(lag - other[1]) > 2 or abs(slope - other[2]) * count > 6 for other in peaks):
-            peaks.append((int(heights[index]), lag, slope))
-    return peaks

@@ -1,5 +1,6 @@
 """What a search is asked, and what it answers."""
 
+import math
 from typing import Literal
 
 import attrs
@@ -16,6 +17,17 @@ class SearchRegion:
     max_offset_ps: int
     frequency: float = 0.0
     max_frequency: float
+
+    def at(self, t_ref_ps: int) -> "SearchRegion":
+        """A box that holds the same clock relations, stated at another instant."""
+        since_ps = t_ref_ps - self.t_ref_ps
+        return SearchRegion(
+            t_ref_ps=t_ref_ps,
+            offset_ps=self.offset_ps + round(self.frequency * since_ps),
+            max_offset_ps=self.max_offset_ps + math.ceil(self.max_frequency * abs(since_ps)),
+            frequency=self.frequency,
+            max_frequency=self.max_frequency,
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -66,7 +78,7 @@ class Lock:
     """The stretch of A's clock that was fitted. With the drift, the relation holds all along it."""
     pairs_per_s: float
     peak_sigma_ps: float
-    """RMS width of the whole peak, which unequal detector delays may have split."""
+    """RMS width of the peak at `offset_ps`."""
     false_alarm_probability: float
     data_ps: int
     """How much data the search looked at."""

@@ -1,6 +1,7 @@
-"""The method of Ho, Lamas-Linares and Kurtsiefer (2009), step by step: the ladder's first rung."""
+"""The method of Ho, Lamas-Linares and Kurtsiefer (2009), step by step."""
 
 import math
+from collections.abc import Iterable
 
 import attrs
 import numpy as np
@@ -35,17 +36,21 @@ class CorrelationPeak:
 _NO_PEAK = CorrelationPeak(0, 1.0, 0.0, 1.0)
 
 
-def fold(times_ps: Ints, origin_ps: int, bin_ps: float, bins: int) -> Floats:
+def fold(blocks: Iterable[Ints], origin_ps: int, bin_ps: float, bins: int) -> tuple[Floats, float]:
     """Count clicks into `bins` bins, a power of two, going round as often as it takes.
 
     The mean is taken out over just the bins that the data covers, since a part turn would slope the baseline.
+    Returns the clicks in one bin of one turn too.
     """
-    slots = ((times_ps - origin_ps) * (1 / bin_ps)).astype(np.int64)
-    covered = int(slots[-1] - slots[0]) + 1
-    turns, part_turn = divmod(covered, bins)
-    coverage = turns + np.roll(np.arange(bins) < part_turn, slots[0])
-    counts = np.bincount(slots & (bins - 1), minlength=bins).astype(np.float64)
-    return np.subtract(counts, coverage * (slots.size / covered), out=counts)
+    counts, total, first, last = np.zeros(bins), 0, 0, 0
+    for times_ps in blocks:
+        slots = ((times_ps - origin_ps) * (1 / bin_ps)).astype(np.int64)
+        first, last, total = first if total else int(slots[0]), int(slots[-1]), total + slots.size
+        np.add.at(counts, slots & (bins - 1), 1.0)
+    per_bin = total / (last - first + 1)
+    turns, part_turn = divmod(last - first + 1, bins)
+    counts -= (turns + np.roll(np.arange(bins) < part_turn, first)) * per_bin
+    return counts, per_bin
 
 
 def cross_correlate(a_counts: Floats, b_counts: Floats) -> Floats:
@@ -83,20 +88,25 @@ def combine(coarse_ps: float, fine_ps: float, period_ps: float) -> int:
     return round(fine_ps + period_ps * round((coarse_ps - fine_ps) / period_ps))
 
 
+def two_windows(whole: Span) -> tuple[Span, Span]:
+    """The first and the last quarter of the data, whose offsets give the frequency."""
+    return whole.part(whole.start_ps, whole.length_ps / 4), whole.part(whole.stop_ps, whole.length_ps / 4)
+
+
 def offset_in(
     window: SearchWindow, path: Path, span: Span, reach_ps: float, bin_ps: float, bins: int
 ) -> CorrelationPeak:
     """Correlate one span of A, corrected by `path`, with B. The peak is what `path` is off by."""
-    a_ps = path.to_b(window.a.between(span.start_ps, span.stop_ps))
-    if not a_ps.size:
+    start_ps, stop_ps = path.to_b(np.array([span.start_ps, span.stop_ps])).tolist()
+    origin_ps, end_ps = start_ps - math.ceil(reach_ps), stop_ps + math.ceil(reach_ps)
+    a_pieces, b_pieces = window.a.pieces(span.start_ps, span.stop_ps), window.b.pieces(origin_ps, end_ps)
+    if not (a_pieces and b_pieces):
         return _NO_PEAK
-    origin_ps = int(a_ps[0]) - math.ceil(reach_ps)
-    b_ps = window.b.between(origin_ps, int(a_ps[-1]) + math.ceil(reach_ps))
-    if not b_ps.size:
-        return _NO_PEAK
-    correlation = cross_correlate(fold(a_ps, origin_ps, bin_ps, bins), fold(b_ps, origin_ps, bin_ps, bins))
-    covered_bins = min(bins, float(b_ps[-1] - b_ps[0]) / bin_ps + 1)
-    peak = highest_peak(correlation, bin_ps, a_ps.size * b_ps.size / covered_bins)
+    a_counts, _ = fold(map(path.to_b, window.a.blocks(span.start_ps, span.stop_ps)), origin_ps, bin_ps, bins)
+    b_counts, b_per_bin = fold(window.b.blocks(origin_ps, end_ps), origin_ps, bin_ps, bins)
+    b_turns = float(b_pieces[-1][-1] - b_pieces[0][0]) / bin_ps / bins
+    mean = sum(piece.size for piece in a_pieces) * b_per_bin * max(b_turns, 1)
+    peak = highest_peak(cross_correlate(a_counts, b_counts), bin_ps, mean)
     # A lag of k bins holds delays from k - 1 to k + 1, so its centre is half a bin before the bin's.
     return attrs.evolve(peak, offset_ps=combine(0, peak.offset_ps - bin_ps / 2, bins * bin_ps))
 
@@ -142,7 +152,7 @@ def cleaned(candidates: Coincidences, tolerance_ps: float) -> Coincidences:
 
 def sparse_fit(window: SearchWindow, path: Path, span: Span, bin_ps: float) -> tuple[Path, float] | None:
     """Pair single clicks, clean the list and fit a line. Returns the scatter about it too."""
-    near = cleaned(coincidences(window, path, span, 1.5 * bin_ps, holdout=False), bin_ps / 64)
+    near = cleaned(coincidences(window, path, span, 1.5 * bin_ps), bin_ps / 64)
     x, delays_ps = near.x, near.delay_ps
     kept = np.ones(x.size, bool)
     # A few accidentals survive the cleaning, so the worst fifth of the points is shed until half is left.

@@ -5,7 +5,6 @@ first look at half a second, second number n ends a window as long as the larges
 1, 2, 1, 4, 1, 2, 1, 8 s. Fresh light is thus seen within a second, and faint light in the long windows.
 """
 
-import math
 from collections.abc import Callable
 
 import attrs
@@ -21,26 +20,29 @@ _FEWEST_CLICKS = 16
 
 
 @attrs.frozen(kw_only=True)
-class Slot:
-    """A window that is due."""
+class Tick:
+    """A second of data that has come, with what is held from before it."""
 
-    window: SearchWindow
-    is_first: bool = False
-    is_longest_yet: bool = False
-    is_last: bool = False
-    doublings_denied: int = 0
-    """How often the window would have doubled again, if the buffer held that much."""
+    number: int
+    """0 for the first half second."""
+    rank: int
+    """The seconds that it looks back over, if so many are held: a power of two."""
+    is_highest_yet: bool
+    is_last: bool
+    data: Span
+    b_stop_ps: int
 
+    def newest(self, length_ps: float) -> Span:
+        return self.data.part(self.data.stop_ps, length_ps)
 
-def moved_to(region: SearchRegion, t_ref_ps: int) -> SearchRegion:
-    """The same clock relations, stated at another instant."""
-    since_ps = t_ref_ps - region.t_ref_ps
-    return attrs.evolve(
-        region,
-        t_ref_ps=t_ref_ps,
-        offset_ps=region.offset_ps + round(region.frequency * since_ps),
-        max_offset_ps=region.max_offset_ps + math.ceil(region.max_frequency * abs(since_ps)),
-    )
+    def window(self, span: Span, region: SearchRegion, a: EventBuffer, b: EventBuffer) -> SearchWindow | None:
+        early = region.at(span.start_ps)
+        b_start_ps = span.start_ps + early.offset_ps - early.max_offset_ps
+        sides = (
+            ClickTimes(a.pieces(span.start_ps, span.stop_ps)),
+            ClickTimes(b.pieces(b_start_ps, self.b_stop_ps)),
+        )
+        return SearchWindow(span, *sides) if min(side.count for side in sides) >= _FEWEST_CLICKS else None
 
 
 class Schedule:
@@ -49,7 +51,7 @@ class Schedule:
     ) -> None:
         self._region_at, self._longest_ps, self._earliest_ps = region_at, longest_ps, earliest_ps
         self._origin_ps: int | None = None
-        self._tick = 0
+        self._tick = self._highest_rank = 0
         self.ended = False
 
     def wants(self, side: Side, a: EventBuffer, b: EventBuffer) -> bool:
@@ -61,8 +63,8 @@ class Schedule:
         stop_ps = self._stop_ps(origin_ps)
         return not buffer.covers(stop_ps if side == "a" else self._b_stop_ps(stop_ps, b))
 
-    def next_slots(self, a: EventBuffer, b: EventBuffer) -> list[Slot] | None:
-        """The windows of the next second, which may be none. None while its data is still to come."""
+    def next_tick(self, a: EventBuffer, b: EventBuffer, *, newest: bool) -> Tick | None:
+        """None while its data is still to come. With `newest`, one tick stands for all that are due."""
         if self.ended:
             return None
         origin_ps = self._origin(a, b)
@@ -74,36 +76,44 @@ class Schedule:
         kept_ps = max(a.first_ps, b.first_ps - region.offset_ps - region.max_offset_ps)
         if kept_ps > self._stop_ps(origin_ps):
             self._tick = (kept_ps - origin_ps) // TICK_PS + 1
-        stop_ps = self._stop_ps(origin_ps)
-        b_stop_ps = self._b_stop_ps(stop_ps, b)
-        if not (a.covers(stop_ps) and b.covers(b_stop_ps)):
+        if not self._has_come(origin_ps, a, b):
             return None
+        rank = self._tick & -self._tick
+        if newest and self._tick:
+            rank = self._skip_to_newest(origin_ps, a, b)
 
-        tick, end_ps = self._tick, self._end_ps(stop_ps, a, b)
-        data = Span(max(origin_ps, a.first_ps), end_ps)
-        self.ended, self._tick = end_ps < stop_ps, tick + 1
-        if data.length_ps <= 0:
-            return []
-        ticks = tick & -tick
-        wanted_ps = self._longest_ps if self.ended else max(ticks, 1) * TICK_PS
-        span = data.part(end_ps, min(wanted_ps, self._longest_ps))
-        slots = []
-        # A long window takes a while, so light that has only just come gets its quick look first.
-        if span.length_ps > 2 * TICK_PS and (
-            fresh := self._window(data.part(end_ps, TICK_PS), a, b, b_stop_ps)
-        ):
-            slots.append(Slot(window=fresh))
-        if window := self._window(span, a, b, b_stop_ps):
-            slots.append(
-                Slot(
-                    window=window,
-                    is_first=tick == 0,
-                    is_longest_yet=0 < ticks == tick and not self.ended,
-                    is_last=self.ended,
-                    doublings_denied=math.ceil(math.log2(max(wanted_ps / self._longest_ps, 1))),
-                )
-            )
-        return slots
+        number, stop_ps = self._tick, self._stop_ps(origin_ps)
+        b_stop_ps, end_ps = self._b_stop_ps(stop_ps, b), self._end_ps(stop_ps, a, b)
+        is_highest_yet = rank > self._highest_rank
+        self.ended, self._tick, self._highest_rank = (
+            end_ps < stop_ps,
+            number + 1,
+            max(rank, self._highest_rank),
+        )
+        data = Span(min(max(origin_ps, a.first_ps), end_ps), end_ps)
+        return Tick(
+            number=number,
+            rank=rank,
+            is_highest_yet=is_highest_yet,
+            is_last=self.ended,
+            data=data,
+            b_stop_ps=b_stop_ps,
+        )
+
+    def _has_come(self, origin_ps: int, a: EventBuffer, b: EventBuffer) -> bool:
+        stop_ps = self._stop_ps(origin_ps)
+        return a.covers(stop_ps) and b.covers(self._b_stop_ps(stop_ps, b))
+
+    def _skip_to_newest(self, origin_ps: int, a: EventBuffer, b: EventBuffer) -> int:
+        """Returns a rank that makes up for those of the ticks passed over, and that reaches back to them."""
+        first, rank = self._tick, 1
+        while self._has_come(origin_ps, a, b):
+            rank, stop_ps = max(rank, self._tick & -self._tick), self._stop_ps(origin_ps)
+            self._tick += 1
+            if self._end_ps(stop_ps, a, b) < stop_ps:
+                break
+        self._tick -= 1
+        return max(rank, 1 << (self._tick - first).bit_length())
 
     def _origin(self, a: EventBuffer, b: EventBuffer) -> int | None:
         """The first instant of A's at which both sides can have data."""
@@ -136,16 +146,3 @@ class Schedule:
         if b.ended and b.complete_ps is not None:
             ends_ps.append(b.complete_ps - region.offset_ps + region.max_offset_ps)
         return min(ends_ps)
-
-    def _window(self, span: Span, a: EventBuffer, b: EventBuffer, b_stop_ps: int) -> SearchWindow | None:
-        early = self._region_at(span.start_ps)
-        b_start_ps = span.start_ps + early.offset_ps - early.max_offset_ps
-        a_clicks, b_clicks = (
-            ClickTimes(a.pieces(span.start_ps, span.stop_ps)),
-            ClickTimes(b.pieces(b_start_ps, b_stop_ps)),
-        )
-        return (
-            SearchWindow(span, a_clicks, b_clicks)
-            if min(a_clicks.count, b_clicks.count) >= _FEWEST_CLICKS
-            else None
-        )

@@ -1,6 +1,7 @@
 """How unlikely a count is, and the paper's formulas for what a correlation can find.
 
-Written on `math` alone, because importing scipy takes longer than locking a strong link.
+Every lock needs these, so they are written on `math`: importing scipy.special takes longer than
+locking a strong link. The tests hold them to scipy's values.
 """
 
 import math
@@ -51,9 +52,23 @@ def surprise(count: float, total: float, share: float) -> float:
     return count * math.log(count / expected) + (rest * math.log(rest / (total - expected)) if rest else 0)
 
 
+def poisson_surprise(count: float, mean: float) -> float:
+    """The same against a known mean. It is half the square of the significance."""
+    return count * math.log(count / mean) - count + mean if count > mean > 0 else 0.0
+
+
+def gaussian_equivalent(sigmas: float, mean: float) -> float:
+    """The significance that is as rare as this one is in a Poisson count, whose tail is longer."""
+    return math.sqrt(2 * poisson_surprise(mean + sigmas * math.sqrt(mean), mean))
+
+
 def largest_excess(mean: float, log_trials: float) -> float:
-    """The excess over a Poisson mean that e^log_trials tries reach at most once (Bernstein's bound)."""
-    return log_trials / 3 + math.sqrt(log_trials**2 / 9 + 2 * mean * log_trials)
+    """The excess over a Poisson mean that e^log_trials tries reach at most once (Chernoff's bound)."""
+    mean, log_trials = max(mean, 1e-12), max(log_trials, 1e-3)
+    count = mean + log_trials / 3 + math.sqrt(log_trials**2 / 9 + 2 * mean * log_trials)
+    for _ in range(3):  # Newton's steps from Bernstein's bound, which stay above the root.
+        count -= (poisson_surprise(count, mean) - log_trials) / math.log(count / mean)
+    return count - mean
 
 
 def wrong_peak_probability(significance: float, bins: float) -> float:

@@ -47,7 +47,7 @@ class Tree:
         self._halfway = np.empty((count // group, 2 * group, samples - 2 * (group - 1)), np.int16)
         self._sums = np.empty((1, 2 * self._batch, samples - 2 * (count - 1)), np.int16)
 
-    def line_sums(self, rows: NDArray[np.int8]) -> Iterator[tuple[int, Sums]]:
+    def line_sums(self, rows: NDArray[np.int8 | np.int16]) -> Iterator[tuple[int, Sums]]:
         """Yield (first slope, sums[slope, sample]) in pieces. A piece is overwritten by the next.
 
         The levels run in two stages, so that each stage works within the cache.
@@ -66,8 +66,8 @@ class Tree:
             yield first * len(halfway), self._sums[0]
 
 
-def _half_bins(rows: NDArray[np.int8]) -> Sums:
-    wide = rows.astype(np.int16)
+def _half_bins(rows: NDArray[np.int8 | np.int16]) -> Sums:
+    wide = rows.astype(np.int16, copy=False)
     fine = np.empty((len(rows), 2 * (rows.shape[1] - _TAPS + 1)), np.int16)
     fine[:, 0::2] = wide[:, 1:-2] * np.int16(5)
     fine[:, 1::2] = (wide[:, 1:-2] + wide[:, 2:-1]) * np.int16(3) - (wide[:, :-3] + wide[:, 3:])

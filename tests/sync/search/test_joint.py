@@ -13,7 +13,11 @@ REGION = SearchRegion(t_ref_ps=0, offset_ps=0, max_offset_ps=30 * MS, max_freque
 
 def cells(window, grid, threads=1):
     return sorted(
-        (cell for sweep in joint.sweeps(window, grid, SearchThreads(threads)) for cell in sweep.cells),
+        (
+            cell
+            for sweep in joint.sweeps(window.a, window.b, grid, SearchThreads(threads))
+            for cell in sweep.cells
+        ),
         reverse=True,
     )
 
@@ -62,9 +66,9 @@ def test_noise_stays_at_the_level_that_chance_gives(singles, row_bins):
 
 
 def test_grids_get_finer_and_cover_the_whole_frequency_range():
-    ladder = list(grids(window_of(link(1, 0, singles=1e3)).span, REGION))
-    assert [grid.bins for grid in ladder] == sorted({grid.bins for grid in ladder})
-    for grid in ladder:
+    finer = list(grids(window_of(link(1, 0, singles=1e3)).span, REGION))
+    assert [grid.bins for grid in finer] == sorted({grid.bins for grid in finer})
+    for grid in finer:
         assert max(grid.band_frequencies) + 1 / grid.row_bins >= 250e-6 * (1 - 1e-9)
 
 
@@ -72,4 +76,4 @@ def test_a_search_stops_when_it_is_cancelled():
     window, threads = window_of(link(0.3, 0)), SearchThreads(2)
     threads.cancelled = lambda: True
     with pytest.raises(SearchCancelled):
-        next(joint.sweeps(window, Grid(window.span, REGION, 16, 4000), threads))
+        next(joint.sweeps(window.a, window.b, Grid(window.span, REGION, 16, 4000), threads))

@@ -77,16 +77,6 @@ def test_light_that_comes_late_is_fitted_where_it_is():
     assert lock.t_ref_ps > 2650 * MS and lock.pairs_per_s == pytest.approx(8000, rel=0.2)
 
 
-def test_a_split_peak_gives_its_centre_and_its_whole_width():
-    delays_ps = (0, -6800, 60, -850)
-    recorded = link(1, 5000, both={"jitter_ps": 100}, bob={"detector_delays_ps": delays_ps})
-    lock = find_on(recorded)
-    assert lock.offset_ps - recorded.truth.offset_ps(lock.t_ref_ps) == pytest.approx(
-        np.mean(delays_ps), abs=400
-    )
-    assert lock.peak_sigma_ps == pytest.approx(np.std(delays_ps), rel=0.2)
-
-
 @pytest.mark.parametrize("frequency", [0, 165e-6])
 def test_taggers_with_coarse_steps(frequency):
     clock = {"frequency": frequency, "wander": 0, "offset_ps": 7 * MS + 1000}

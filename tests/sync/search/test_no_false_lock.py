@@ -5,10 +5,12 @@ from pairlock import find
 from pairlock.simulation import Beacon, Fading, Pulses
 from pairlock.sync.search import confirm
 from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span
-from pairlock.sync.search.coincidences import Path, held_out
-from pairlock.sync.search.ridge import Box, Ridge, best_ridge
-from tests.sync.search.links import MS, SECOND, find_on, link, window_of
+from pairlock.sync.search.coincidences import Path
+from pairlock.sync.search.outcome import SearchRegion
+from pairlock.sync.search.ridge import Ridge
+from tests.sync.search.links import MS, SECOND, find_on, link
 
+TRIALS = confirm.Trials(SearchRegion(t_ref_ps=0, offset_ps=0, max_offset_ps=10 * MS, max_frequency=0))
 SMALL = {"offset_ps": -22 * MS, "max_offset_ps": 3 * MS}
 
 
@@ -75,22 +77,6 @@ def test_no_tooth_of_a_slow_beacon_is_confirmed_even_if_its_period_wanders(wande
         for _ in "ab"
     ]
     window = SearchWindow(Span(0, 2 * SECOND), *(ClickTimes([times]) for times in sides))
-    evidence = confirm.weigh(window, Ridge(Path(0, teeth_away * MS), window.span, 4000, 0, 0, 0), None)
+    evidence = confirm.weigh(window, Ridge(Path(0, teeth_away * MS), window.span, 4000), TRIALS)
     assert evidence.against_background < 1e-100
     assert evidence.probability > 0.01 and evidence.period_ps == pytest.approx(MS, rel=1e-4)
-
-
-def test_the_held_out_clicks_judge_a_ridge_fairly_however_it_was_chosen():
-    probabilities, chosen_on = [], []
-    for seed in range(200):
-        window = window_of(link(0.05, 0, singles=200e3, seed=seed, clock={"offset_ps": 0, "frequency": 0}))
-        ridge = best_ridge(window, Path(0, 0), window.span, Box(1e6, 2e5, 0))
-        probabilities.append(confirm.weigh(window, ridge, None).against_background)
-        chosen_on.append(np.exp(-ridge.surprise))
-    assert np.median(chosen_on) < 1e-2
-    assert 8 <= np.sum(np.array(probabilities) < 0.1) <= 32
-
-
-def test_half_of_any_light_is_held_out():
-    for period_ps in (12_500, 2**23, 2**24, MS):
-        assert held_out(np.arange(400_000) * period_ps).mean() == pytest.approx(0.5, abs=0.05)

@@ -37,7 +37,7 @@ def test_a_swinging_rate_and_short_data_make_no_peak():
     rng = np.random.default_rng(2)
     sides = [np.sort(rng.integers(0, SECOND // 3, 90_000)) for _ in "ab"]
     sides = [times[rng.random(times.size) < 0.6 + 0.4 * np.sin(times * 6e-11)] for times in sides]
-    a, b = (paper.fold(times, 0, 2e6, 2**19) for times in sides)
+    a, b = (paper.fold([times], 0, 2e6, 2**19)[0] for times in sides)
     assert not paper.highest_peak(paper.cross_correlate(a, b), 2e6, 2e4).stands_out
     unlevelled = np.fft.irfft(np.fft.rfft(a).conj() * np.fft.rfft(b))
     assert unlevelled.std() > 5 * paper.cross_correlate(a, b).std()
@@ -60,7 +60,7 @@ def test_the_iteration_and_the_sparse_fit_each_gain_precision():
 def test_cleaning_drops_the_accidentals():
     recorded = link(0.3, 15e3, singles=77e3)
     window = window_of(recorded)
-    near = coincidences(window, true_path(recorded, 0), Span(0, SECOND // 3), 500_000, holdout=None)
+    near = coincidences(window, true_path(recorded, 0), Span(0, SECOND // 3), 500_000)
     kept = paper.cleaned(near, 4000)
     assert np.mean(abs(near.delay_ps) > 5000) > 0.2
     assert np.mean(abs(kept.delay_ps) > 5000) < 0.01 and kept.delay_ps.size > 3000
