@@ -20,8 +20,8 @@ _LEAP_PS = 2 * PS_PER_S
 
 _MODEL_WEIGHT, _ROUGH_WEIGHT, _LATE_WEIGHT, _MARKER_WEIGHT = 4.0, 1.0, 0.15, 4.0
 
-# A tagger's lateness varies, and the pings with it. Following them costs the depth that a search has reached.
-_FIRST_PATIENCE_PS, _LONGEST_PATIENCE_PS = 16 * PS_PER_S, 1024 * PS_PER_S
+_CENTRE_PATIENCE_PS, _LATE_PATIENCE_PS, _LONGEST_PATIENCE_PS = PS_PER_S // 2, 16 * PS_PER_S, 1024 * PS_PER_S
+_MAX_CENTRES = 2
 
 MAX_PULSE_MATCHES = 24
 # Recordings that were started by hand begin this far apart, and a narrow search is cheap.
@@ -37,6 +37,20 @@ class _Search:
     planner: Planner
     turn_s: float = 0.0
     """The time that it has had, divided by its weight."""
+
+
+@attrs.define
+class _Pace:
+    """Lets something happen at once, and then ever more seldom."""
+
+    _wait_ps: int
+    _next_ps: int | None = None
+
+    def allows(self, now_ps: int) -> bool:
+        if self._next_ps is not None and now_ps < self._next_ps:
+            return False
+        self._next_ps, self._wait_ps = now_ps + self._wait_ps, min(2 * self._wait_ps, _LONGEST_PATIENCE_PS)
+        return True
 
 
 class Acquisition:
@@ -146,12 +160,13 @@ class Acquisition:
     def _start_over(self) -> None:
         self._main: list[_Search] = []
         """Around the model and the configured offset."""
-        self._pinged: list[_Search] = []
+        self._centres: list[_Search] = []
+        """Around the pings' latest estimates."""
+        self._late: list[_Search] = []
         self._marked: list[_Search] = []
         self._guides: list[MarkerGuide] = []
         self._current = None
         self._followed: RoughOffset | None = None
-        self._patience_ps, self._followed_at_ps = _FIRST_PATIENCE_PS, 0
         self._has_new_markers = True
         self._matched_at_ps: int | None = None
         self._planners = 0
@@ -160,7 +175,7 @@ class Acquisition:
 
     @property
     def _searches(self) -> list[_Search]:
-        return [*self._marked, *self._main, *self._pinged]
+        return [*self._marked, *self._main, *self._centres, *self._late]
 
     def _arrange(self) -> bool:
         """Bring the places up to date. False until both sides have shown their rates."""
@@ -173,7 +188,7 @@ class Acquisition:
                 return False
             self._main = [self._begin(place) for place in self._main_places(a.first_ps)]
             self._starts_apart_ps = b.first_ps - a.first_ps
-        if self._suggested and self._has_moved(self._suggested):
+        if self._suggested:
             self._follow(self._suggested)
         if self._has_new_markers:
             self._match_markers()
@@ -219,27 +234,26 @@ class Acquisition:
         spare_ps = region.max_offset_ps - abs(rough.offset_ps - region.offset_ps) - rough.margin_ps
         return spare_ps >= (1 - tolerated_share) * self._settings.max_offset_ps
 
-    def _has_moved(self, rough: RoughOffset) -> bool:
-        if (followed := self._followed) is None:
-            return True
-        moved_ps = abs(rough.offset_ps - followed.offset_ps) - followed.margin_ps
-        is_due = (self._a.complete_ps or 0) - self._followed_at_ps >= self._patience_ps
-        return moved_ps > self._settings.max_offset_ps // 2 + (0 if is_due else followed.lateness_ps)
-
     def _follow(self, rough: RoughOffset) -> None:
-        if self._followed:
-            self._patience_ps = min(2 * self._patience_ps, _LONGEST_PATIENCE_PS)
-        self._followed, self._followed_at_ps = rough, self._a.complete_ps or 0
-        region = rough.region(self._followed_at_ps, self._settings)
-        late = f"up to {format_duration(rough.lateness_ps)} from the pings' estimate, for a late tagger"
-        places = [
-            elsewhere(late, _LATE_WEIGHT, each, self._prior)
-            for each in late_regions(region, rough.lateness_ps)
-        ]
-        if not any(self._covers(search.place.region, rough, 0.5) for search in self._main):
-            places.insert(0, elsewhere("around the pings' estimate", _ROUGH_WEIGHT, region, self._prior))
-        self._pinged = [self._begin(place) for place in places]
-        self._marked, self._guides, self._has_new_markers = [], [], True
+        """A tagger's lateness varies, and the estimate with it. Each move costs the depth reached so far."""
+        now_ps, prior = self._a.complete_ps or 0, self._prior
+        region, followed = rough.region(now_ps, self._settings), self._followed
+        tolerance_ps = self._settings.max_offset_ps // 2 + rough.margin_ps
+        moved_ps = abs(rough.offset_ps - followed.offset_ps) if followed else 0
+        if not followed or moved_ps > tolerance_ps + rough.lateness_ps:
+            self._centre_pace, self._late_pace = _Pace(_CENTRE_PATIENCE_PS), _Pace(_LATE_PATIENCE_PS)
+            self._centres, followed = [], None
+        if (not followed or moved_ps > tolerance_ps) and self._late_pace.allows(now_ps):
+            name = f"up to {format_duration(rough.lateness_ps)} from the pings' estimate, for a late tagger"
+            regions = late_regions(region, rough.lateness_ps)
+            self._late = [self._begin(elsewhere(name, _LATE_WEIGHT, each, prior)) for each in regions]
+            self._followed, self._marked, self._guides, self._has_new_markers = rough, [], [], True
+        is_covered = any(self._covers(search.place.region, rough, 0.5) for search in self._main) or any(
+            abs(search.place.region.offset_ps - rough.offset_ps) <= tolerance_ps for search in self._centres
+        )
+        if not is_covered and self._centre_pace.allows(now_ps):
+            centre = self._begin(elsewhere("around the pings' estimate", _ROUGH_WEIGHT, region, prior))
+            self._centres = [centre, *self._centres[: _MAX_CENTRES - 1]]
 
     def _match_markers(self) -> None:
         markers, settings, now_ps = self._markers, self._settings, self._a.complete_ps or 0
@@ -300,7 +314,7 @@ class Acquisition:
             return self._main[0]
         else:
             anchor_ps = self._starts_apart_ps
-        centres = [*self._main, *(each for each in self._pinged if each.place.weight == _ROUGH_WEIGHT)]
+        centres = [*self._main, *self._centres]
         return min(centres, key=lambda search: abs(search.place.region.offset_ps - anchor_ps))
 
     def _plausible(self) -> list[_Search]:

@@ -22,9 +22,10 @@ class CoarseOffsetPhase(Phase):
         return self.link.acquisition.wants(side)
 
     def _conclude(self, planner: Planner, attempt: Attempt, _: None) -> Move | None:
+        earlier_pass = planner.latest
         if candidate := planner.candidate_from(attempt):
             return Move(State.FREQUENCY, candidate.reason, candidate)
-        if planner.latest:
+        if planner.latest and planner.latest is not earlier_pass:
             self.link.latest_pass = planner.latest
             self.link.results.append(Searched(rung=planner.latest))
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from pairlock.common.units import format_duration, format_ratio
+from pairlock.common.units import PS_PER_S, format_duration, format_ratio
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.machine.phase import Advance, Job, Move, Phase
 from pairlock.sync.model import ClockModel
@@ -39,9 +39,10 @@ class FineFitPhase(Phase):
 
 
 def describe_lock(lock: Lock) -> str:
-    pairs_per_s = lock.pairs_per_s
+    pairs_per_s, offset_s = lock.pairs_per_s, lock.offset_ps / PS_PER_S
+    offset = f"{offset_s:.8f} s" if abs(offset_s) >= 1 else format_duration(lock.offset_ps, 9)
     return (
-        f"locked at an offset of {format_duration(lock.offset_ps, 9)} and {format_ratio(lock.frequency, 6)},"
+        f"locked at an offset of {offset} and {format_ratio(lock.frequency, 6)},"
         f" with {pairs_per_s:.{0 if pairs_per_s >= 10 else 1}f} pairs/s"
         + (f" in {len(lock.peaks)} peaks" if len(lock.peaks) > 1 else "")
     )
