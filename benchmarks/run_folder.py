@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pairlock.runfolder.pairs import pair_records
+from pairlock.runfolder.records import pair_records
 from pairlock.runfolder.writer import RunWriter
 
 PAIRS_PER_S = 500_000

@@ -7,7 +7,6 @@ import sys
 import click
 
 from pairlock.common.errors import PairlockError
-from pairlock.common.platform.console import tolerate_any_encoding
 
 INTERRUPTED = 130
 
@@ -35,6 +34,9 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        from pairlock.common.platform.console import tolerate_any_encoding
+
+        tolerate_any_encoding()
         command: click.Command = importlib.import_module(f"pairlock.cli.{cmd_name}").command
         return command
 
@@ -53,7 +55,6 @@ def run_command(command: click.Command, name: str) -> None:
     """Run a command as the whole program, with no traceback for a fault that is not a bug."""
     # numpy's BLAS threads spin on the cores that the search needs, and no matrix here is large.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    tolerate_any_encoding()
     try:
         sys.exit(command.main(prog_name=name, standalone_mode=False))
     except click.ClickException as error:

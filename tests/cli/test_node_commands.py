@@ -12,6 +12,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pytest
 
+from pairlock.crypto.keys import Key, write_key
 from pairlock.runfolder.reader import RunFolder
 from pairlock.simulation import Experiment, simulate
 from pairlock.timetags.writers import encode_a1
@@ -59,9 +60,13 @@ def test_a_new_link_runs_shows_its_status_and_stops_on_signals(tmp_path):
     with bob_config.open("a") as config:
         config.write(f'prometheus = "{metrics_port}"\n')
 
+    (folder / "link.key").unlink()
+    write_key(folder / "link.key", Key(bytes(32)))
+
     with started("run", alice_config) as alice, started("run", bob_config, "--log-format", "json") as bob:
         status = json.loads(pairlock("status", alice_config, "--wait-lock", PATIENCE_S, "--json").stdout)
         assert (status["state"], status["link"]["connected"]) == ("track", True)
+        assert any("zero" in warning for warning in status["warnings"])
         assert status["frequency"] == pytest.approx(87e-6, abs=1e-7)
         assert re.search(r"^frequency +\+8[67]\.\d+ ± ", pairlock("status", folder / "bob").stdout, re.M)
         with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{metrics_port}/metrics") as answer:
@@ -79,6 +84,7 @@ def test_a_new_link_runs_shows_its_status_and_stops_on_signals(tmp_path):
         output, log = bob.communicate(timeout=PATIENCE_S)
     assert (bob.returncode, output) == (0, "")
     assert json.loads(log.splitlines()[-1])["message"].startswith("stopped after")
+    assert sum("zero" in line for line in log.splitlines()) == 1
     assert all(json.loads(line)["level"] != "error" for line in log.splitlines())
     assert len(assert_same_pairs(folder)) > 1000
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 
 from pairlock.common.units import PS_PER_S
+from pairlock.runfolder.agreement import read_session_file
 from pairlock.runfolder.reader import RunFolder
 from pairlock.simulation import Experiment, Simulation
 from pairlock.timetags.writers import write_a1
@@ -25,6 +26,7 @@ from tests.support.processes import (
 from tests.support.relay import Fault, Relay
 
 PAIRS_PER_S = 2000
+_NAMES = ["session", "index_a", "index_b"]
 LIGHT = simulated_light(4000, PAIRS_PER_S)
 
 
@@ -111,9 +113,12 @@ def test_either_node_may_be_killed_and_started_again(tmp_path):
         shorter, longer = sorted(lists, key=len)
         assert shorter
         assert shorter == longer[: len(shorter)]
+        agreed = [RunFolder(node.folder).agreed_pairs(session)[_NAMES].tolist() for node in (alice, bob)]
+        assert agreed[0] == agreed[1] == shorter[: max(len(agreed[0]), 1)]
         assert len({index_a for _, index_a, _ in longer}) == len(longer)
     assert shorter == longer
 
 
 def _has_stored(session, *nodes):
-    return all(RunFolder(node.folder).pair_files() and session in node.pairs()["session"] for node in nodes)
+    accounts = [read_session_file(node.folder, session) for node in nodes]
+    return all(account and account[0].spans for account in accounts)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pairlock.runfolder.pairs import pair_records
+from pairlock.runfolder.records import pair_records
 from pairlock.sync.results import ClockRow
 from pairlock.sync.search.outcome import Lock, Peak, SearchPass
 from pairlock.sync.states import State

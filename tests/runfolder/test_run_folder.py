@@ -235,6 +235,15 @@ def test_a_folder_of_version_1_opens():
     assert sum(event["event"] == "lock" for event in folder.events()) == folder.summary.totals["locks"] == 2
 
 
+def test_a_folder_of_version_2_opens():
+    folder = RunFolder(Path(__file__).with_name("version-2"))
+    assert folder.pairs()["peak_ps"].tolist() == [0, 9000, 0]
+    assert (folder.agreed_pairs()["index_a"].tolist(), folder.agreed_spans(1)) == ([0, 1], None)
+    assert folder.clock(0)[["clock_offset_ps", "path_delay_ps"]].tolist() == [(77, 4500)]
+    assert [peak["delay_ps"] for peak in folder.peaks(0)] == [0, 9000]
+    assert folder.singles(0).tolist() == [(0, 50_000, 60_000)]
+
+
 def test_a_folder_of_version_1_is_continued(tmp_path):
     shutil.copytree(Path(__file__).with_name("version-1"), tmp_path, dirs_exist_ok=True)
     before = RunFolder(tmp_path)
