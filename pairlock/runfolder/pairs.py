@@ -15,9 +15,7 @@ from pairlock.common.platform.files import make_private_folder
 from pairlock.runfolder import layout
 from pairlock.runfolder.agreement import Ledger
 from pairlock.runfolder.disk import Disk, FinishedFile
-from pairlock.runfolder.records import PairRecords, load_pair_file, pair_records
-
-__all__ = ["PairFiles", "PairRecords", "load_pair_file", "pair_records"]
+from pairlock.runfolder.records import PairRecords, load_pair_file
 
 FILE_BYTES = 16_000_000
 MAX_HELD_BYTES = 64_000_000
