@@ -3,17 +3,22 @@
 import argparse
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
-from tests.support.processes import cpu_s, free_port, resident_mb, simulated_light, two_processes
+from tests.support.processes import PAIRLOCK, configure, cpu_s, free_port, resident_mb, simulated_light
 
 CASES = [(100_000, 5_000), (2_000_000, 100_000), (2_000_000, 500_000)]
 
 
-def measure(singles_per_s: int, pairs_per_s: int, seconds: float) -> str:
-    light = simulated_light(singles_per_s, pairs_per_s)
-    with tempfile.TemporaryDirectory() as folder, two_processes(Path(folder), light, free_port()) as nodes:
-        alice, bob = nodes
+def measure(program: Sequence[str], singles_per_s: int, pairs_per_s: int, seconds: float) -> str:
+    options, port = {"source": simulated_light(singles_per_s, pairs_per_s), "program": program}, free_port()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        configure(Path(folder), "alice", "a", link=f'connect = "{port}"', **options) as alice,
+        configure(Path(folder), "bob", "b", link=f'listen = "{port}"', **options) as bob,
+    ):
+        nodes = alice, bob
         alice.wait_for_more_pairs()
         time.sleep(seconds / 4)  # lets the backlog from before the lock drain
         before, cpu_before_s = [node.status() for node in nodes], [cpu_s(node) for node in nodes]
@@ -40,14 +45,23 @@ def measure(singles_per_s: int, pairs_per_s: int, seconds: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    is_quick = parser.parse_args().quick
+    parser.add_argument(
+        "--beside", metavar="PROGRAM", help="another release's `pairlock`, to measure in turn"
+    )
+    arguments = parser.parse_args()
+    is_quick, programs = arguments.quick, {"this": PAIRLOCK}
+    if arguments.beside:
+        programs["other"] = [arguments.beside]
     print(
-        "| Events/s, each side | Pairs/s | Seconds paired a second | Share of a core, shipper / solver "
+        "| Release | Events/s, each side | Pairs/s | Seconds paired a second | Share of a core, shipper / solver "
         "| Memory, MB | Bits an event at 4 ps | Dropped | Same pairs |"
     )
-    print("|---|---|---|---|---|---|---|---|")
+    print("|---|---|---|---|---|---|---|---|---|")
     for singles_per_s, pairs_per_s in CASES[1:2] if is_quick else CASES:
-        print(measure(singles_per_s, pairs_per_s, 6 if is_quick else 20), flush=True)
+        for name, program in programs.items():
+            print(
+                f"| {name}", measure(program, singles_per_s, pairs_per_s, 6 if is_quick else 20), flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Small sums on blocks of clicks, and on the gaps between them."""
+"""Blocks of clicks: how large they grow, and the gaps between them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,11 @@ import numpy as np
 from pairlock.sync.results import Dropped
 from pairlock.sync.settings import Side
 from pairlock.timetags.block import EventBlock
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
+
+# Live clicks are gathered up to either limit, so that a message's fixed cost is spread over many.
+GATHER_S = 0.2
+GATHER_EVENTS = 16_000
 
 
 def stop_index(block: EventBlock) -> int:

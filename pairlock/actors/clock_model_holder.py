@@ -67,8 +67,13 @@ class ClockModelHolder:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._read_inbox)
                 nursery.start_soon(self._report_now_and_then)
-                async for entry in self._entries:
-                    await self._pass_on(entry)
+                async for first in self._entries:
+                    # A stream starts when it is asked for, so the task that reads the inbox goes first.
+                    await trio.lowlevel.checkpoint()
+                    self._obey_all(waiting(self._inbox))
+                    await self._pass_on(first)
+                    for _ in range(self._entries.statistics().current_buffer_used):
+                        await self._pass_on(self._entries.receive_nowait())
                 nursery.cancel_scope.cancel()
         finally:
             self._obey_all(waiting(self._inbox))
@@ -96,12 +101,12 @@ class ClockModelHolder:
                     self._delays.applied(message)
 
     async def _pass_on(self, entry: Entry) -> None:
-        # A stream starts at the moment it is asked for, so the task that reads the inbox goes first.
-        await trio.lowlevel.checkpoint()
-        self._obey_all(waiting(self._inbox))
         self._take_in(entry)
         if self._onward and not isinstance(entry, ClockModel):
-            await self._onward.send(entry)
+            try:
+                self._onward.send_nowait(entry)
+            except trio.WouldBlock:
+                await self._onward.send(entry)
         for stream in self._streams:
             if isinstance(entry, stream.kind):
                 with suppress(trio.BrokenResourceError):

@@ -15,7 +15,7 @@ from pairlock.sync.delays.own import AppliedDelays
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import LinkPeak, Refusal
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 from pairlock.timetags.model.reports import CounterRestarted
 
 # Records: from the synchronizer, through the clock-model holder, to the recorder and the host.

@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 import trio
 
+from pairlock.actors.blocks import GATHER_S
 from pairlock.actors.clock_model_holder import ClockModelHolder
 from pairlock.actors.detector_reader.actor import DetectorReader
 from pairlock.actors.link_messages import NewKey, ToLink
@@ -27,7 +28,7 @@ from pairlock.actors.messages import (
     ToRecorder,
     ToSynchronizer,
 )
-from pairlock.actors.peer_link_actor import PeerLink
+from pairlock.actors.peer_link import PeerLink
 from pairlock.actors.recorder import Recorder, RunBlocking
 from pairlock.actors.reports import Report
 from pairlock.actors.source import Source
@@ -77,9 +78,9 @@ class Wiring:
         self._onward, self._recorder_entries = trio.open_memory_channel[Entry](CHANNEL_ENTRIES)
         to_desk, reports = trio.open_memory_channel[Report](INBOX_MESSAGES)
         self.reporter = Reporter(to_desk)
-        ships_times = config.link.settings.shipper == config.side
+        self._ships_times = config.link.settings.shipper == config.side
         self.desk = ReportDesk(
-            StatusBoard(config.side, trio.lowlevel.current_clock().current_time, ships_times),
+            StatusBoard(config.side, trio.lowlevel.current_clock().current_time, self._ships_times),
             reports=reports,
             entries=self._results,
             recorder=self._to_recorder if has_folder else None,
@@ -153,6 +154,7 @@ class Wiring:
             outside.source,
             config.source.initial_delays_ps,
             config.sync,
+            gather_s=GATHER_S if self._ships_times else min(GATHER_S, config.sync.lag_ps / PS_PER_S / 5),
             patience_s=self._patience_s,
             inbox=self._reader_inbox,
             synchronizer=self._to_synchronizer,

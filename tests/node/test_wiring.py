@@ -12,7 +12,7 @@ import trio
 from pairlock.actors.clock_model_holder import ClockModelHolder
 from pairlock.actors.detector_reader.actor import DetectorReader
 from pairlock.actors.mail import Reporter
-from pairlock.actors.peer_link_actor import PeerLink
+from pairlock.actors.peer_link import PeerLink
 from pairlock.actors.recorder import Recorder
 from pairlock.actors.synchronizer.actor import SynchronizerActor
 from pairlock.node.report_desk import ReportDesk

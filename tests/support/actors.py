@@ -24,7 +24,7 @@ from pairlock.common.units import PS_PER_S
 from pairlock.sync.results import Dropped
 from pairlock.sync.settings import Settings
 from pairlock.timetags.block import EventBlock
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 from pairlock.transport.settings import LinkSettings
 
 NONE = np.empty(0, np.int64)

@@ -1,12 +1,13 @@
 """Takes blocks from the source as they come, corrects the detectors' delays, and keeps them until wanted."""
 
 import logging
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import trio
 
-from pairlock.actors.blocks import gap_between, loss_of, stop_index
+from pairlock.actors.blocks import GATHER_EVENTS, gap_between, loss_of, stop_index
 from pairlock.actors.detector_reader.backlog import Backlog
 from pairlock.actors.detector_reader.checks import checked_copy
 from pairlock.actors.detector_reader.meters import CounterWatch, DetectorRates, Rhythm
@@ -32,11 +33,12 @@ from pairlock.common.units import MAX_TIME_PS
 from pairlock.sync.delays.own import AppliedDelays
 from pairlock.sync.settings import Settings, Side
 from pairlock.timetags.block import EventBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 from pairlock.timetags.correction.discreet import DiscreetCorrector
 from pairlock.timetags.correction.double_clicks import DoubleClickWatch
-from pairlock.timetags.delays import CorrectedBlock
 from pairlock.timetags.model.reports import CounterRestarted, TaggerAbsent, TaggerBack
 
+_ITEMS_PER_TURN = 16
 _MAX_WARNINGS = 16
 
 
@@ -53,6 +55,7 @@ class DetectorReader:
         delays_ps: Mapping[int, int],
         settings: Settings,
         *,
+        gather_s: float,
         patience_s: float,
         inbox: trio.MemoryReceiveChannel[ToReader],
         synchronizer: Recipient[FromReader],
@@ -73,6 +76,9 @@ class DetectorReader:
         self._backlog = self._new_backlog()
         self._before_restart: _BeforeRestart | None = None
         self._credit = 0
+        self._gather_s = gather_s if source.live else 0.0
+        self._gather_until_s = -math.inf
+        self._gathering = trio.CancelScope()
         self._room = trio.Event()
         self._reading = trio.CancelScope()
         self._has_ended = self._is_drained = self._is_abandoned = False
@@ -97,9 +103,10 @@ class DetectorReader:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._read)
             nursery.start_soon(self._report_now_and_then)
-            async for message in self._inbox:
-                self._obey(message, nursery)
-                self._hand_over()
+            while True:
+                with trio.CancelScope() as self._gathering:
+                    self._hand_over()
+                    self._obey(await self._inbox.receive(), nursery)
 
     def _obey(self, message: ToReader, nursery: trio.Nursery) -> None:
         match message:
@@ -158,6 +165,7 @@ class DetectorReader:
 
     async def _take_items(self) -> None:
         self._stall.begin_waiting()
+        count = 0
         async for item in self._source.blocks:
             match item:
                 case TaggerAbsent(cause):
@@ -172,8 +180,10 @@ class DetectorReader:
                 case _:
                     self._accept(checked_copy(item, self._next_index or 0, self._earliest_ps))
             self._hand_over()
-            # A host's source need not pause by itself, and must not starve the node.
-            await trio.lowlevel.checkpoint()
+            count += 1
+            if count % _ITEMS_PER_TURN == 0 or self._backlog.weight >= GATHER_EVENTS:
+                # A host's source need not pause by itself, and must not starve the node.
+                await trio.lowlevel.checkpoint()
             while not self._backlog.has_room:
                 await self._wait_for_a_take()
             if self._tagger != "absent":
@@ -222,6 +232,7 @@ class DetectorReader:
         """The old count's clicks go first, if there is a lock to pair them with."""
         self._reporter.fault("counter", f"{restart.cause}; a new session begins")
         self._queue(self._corrector.finish())
+        self._gather_until_s = -math.inf
         self._hand_over()
         while self._backlog.can_wait and self._backlog:
             await self._wait_for_a_take()
@@ -241,6 +252,9 @@ class DetectorReader:
                 return
             self._before_restart = None
             tell(self._synchronizer, earlier.restart)
+        if self._is_gathering:
+            self._gathering.deadline = self._gather_until_s if self._credit else math.inf
+            return
         self._spend_credit(self._backlog)
         self._room.set()
         if self._has_ended and not self._backlog and not self._is_drained:
@@ -248,11 +262,18 @@ class DetectorReader:
             self._report()
             tell(self._synchronizer, Drained())
 
+    @property
+    def _is_gathering(self) -> bool:
+        backlog = self._backlog
+        is_little = 0 < backlog.weight < GATHER_EVENTS and backlog.fill < 0.5
+        return is_little and not self._has_ended and trio.current_time() < self._gather_until_s
+
     def _spend_credit(self, backlog: Backlog) -> None:
         if self._is_abandoned:
             self._lose(backlog.clear(), "session ended")
         while self._credit and backlog:
             self._credit -= 1
+            self._gather_until_s = trio.current_time() + self._gather_s
             tell(self._synchronizer, backlog.take())
 
     def _lose(self, blocks: Iterable[CorrectedBlock], reason: str) -> None:

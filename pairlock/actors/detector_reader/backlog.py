@@ -3,7 +3,7 @@
 from collections import deque
 
 from pairlock.actors.blocks import joined, stop_index
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 
 _READ_AHEAD_EVENTS = 500_000
 _EVENTS_PER_TAKE = 65_536
@@ -18,7 +18,8 @@ class Backlog:
         self._max_ps = max_ps
         self._max_events = max_events
         self._blocks: deque[CorrectedBlock] = deque()
-        self._weight = 0
+        self.weight = 0
+        """The number of events, and a little more for each block."""
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
@@ -26,9 +27,9 @@ class Backlog:
     @property
     def fill(self) -> float:
         if self.can_wait:
-            return min(self._weight / min(self._max_events, _READ_AHEAD_EVENTS), 1.0)
+            return min(self.weight / min(self._max_events, _READ_AHEAD_EVENTS), 1.0)
         span_ps = self._blocks[-1].complete_ps - self._blocks[0].complete_ps if self._blocks else 0
-        return min(max(self._weight / self._max_events, span_ps / self._max_ps), 1.0)
+        return min(max(self.weight / self._max_events, span_ps / self._max_ps), 1.0)
 
     @property
     def has_room(self) -> bool:
@@ -37,7 +38,7 @@ class Backlog:
     def put(self, block: CorrectedBlock) -> list[CorrectedBlock]:
         """Returns what had to be shed."""
         self._blocks.append(block)
-        self._weight += _weight_of(block)
+        self.weight += _weight_of(block)
         shed = []
         while not self.can_wait and len(self._blocks) > 1 and self.fill >= 1:
             shed.append(self._pop())
@@ -58,7 +59,7 @@ class Backlog:
         return [self._pop() for _ in range(len(self._blocks))]
 
     def _pop(self) -> CorrectedBlock:
-        self._weight -= _weight_of(self._blocks[0])
+        self.weight -= _weight_of(self._blocks[0])
         return self._blocks.popleft()
 
 

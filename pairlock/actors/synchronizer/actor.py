@@ -130,8 +130,11 @@ class SynchronizerActor:
         return verdict
 
     async def _take_a_turn(self, nursery: trio.Nursery) -> None:
-        if not self._unsent and self._step(nursery):
+        steps, most_steps = 0, self._role.steps_per_turn if self._role else 0
+        while steps < most_steps and not self._unsent and self._step(nursery):
             self._pass_on()
+            steps += 1
+        if steps:
             await trio.lowlevel.checkpoint()
         else:
             await self._wait()

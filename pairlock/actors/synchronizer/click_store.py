@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pairlock.actors.blocks import stop_index
 from pairlock.common.arrays import Bools, Ints
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 
 
 class _Chunk(NamedTuple):

@@ -41,6 +41,9 @@ class SessionEnding:
 
 
 class Role(ABC):
+    steps_per_turn = 1
+    """How many it may take before the other actors have theirs."""
+
     def __init__(self, side: Side, peer: Conversation, supply: ClickSupply, reporter: Reporter) -> None:
         self.side = side
         self.peer = peer

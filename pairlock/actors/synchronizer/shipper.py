@@ -4,9 +4,8 @@ import math
 from contextlib import suppress
 
 import numpy as np
-import trio
 
-from pairlock.actors.blocks import joined, stop_index
+from pairlock.actors.blocks import GATHER_EVENTS, GATHER_S  # noqa: F401
 from pairlock.actors.mail import Reporter
 from pairlock.actors.synchronizer.conversation import Conversation
 from pairlock.actors.synchronizer.role import SESSION_COMPLETE, Role, SessionEnding
@@ -14,7 +13,7 @@ from pairlock.actors.synchronizer.supply import ClickSupply
 from pairlock.common.units import MAX_TIME_PS
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.sync.settings import Side
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 from pairlock.transport.errors import PeerProtocolError
 from pairlock.transport.messages import (
     MAX_MARKERS,
@@ -24,7 +23,7 @@ from pairlock.transport.messages import (
     Farewell,
     Findings,
     Finished,
-    Markers,
+    MarkerTimes,
     Matches,
     Model,
     Question,
@@ -35,14 +34,13 @@ from pairlock.transport.messages import (
 )
 from pairlock.transport.times import TimesPacker
 
-# Live clicks are gathered up to either limit, so that a message's fixed cost is spread over many.
-GATHER_S = 0.2
-GATHER_EVENTS = 16_000
 # The peer holds up to a buffer of this node's events, and this many more may be on their way.
 EVENTS_IN_FLIGHT = 16_000_000
 
 
 class Shipper(Role):
+    steps_per_turn = 16
+
     def __init__(
         self,
         side: Side,
@@ -57,9 +55,6 @@ class Shipper(Role):
         self._most_events = buffer_events + EVENTS_IN_FLIGHT
         self._given_up_before = 0
         self._packer = TimesPacker(resolution_ps)
-        self._gathered: list[CorrectedBlock] = []
-        self._gathered_events = 0
-        self._next_shipment_s = -math.inf
         self._has_sent_all = False
         self._own_restart = ""
         self._last_row_ps = -MAX_TIME_PS
@@ -110,35 +105,20 @@ class Shipper(Role):
     def _ship(self) -> bool:
         """While the link is down the clicks stay with the reader, which is where the oldest are shed."""
         supply, peer = self._supply, self.peer
-        self.due_s = math.inf
         if self._has_sent_all or self.ending or not (peer.is_connected and peer.has_room):
             return False
-        has_taken = self._gather()
-        is_last = supply.is_exhausted or bool(supply.restart_cause)
-        is_due = trio.current_time() >= self._next_shipment_s
-        if self._gathered and (is_due or is_last or self._gathered_events >= GATHER_EVENTS):
-            self._send_gathered()
-        if is_last:
+        if supply.is_exhausted or supply.restart_cause:
             for message in self._packer.flush():
                 peer.send(message)
             self._has_sent_all, self._own_restart = True, supply.restart_cause
             peer.send(End(self.is_stopping or bool(self._own_restart), cause=self._own_restart))
-        elif self._gathered:
-            self.due_s = self._next_shipment_s
-        return has_taken or is_last
-
-    def _gather(self) -> bool:
+            return True
         if self.store.events >= self._most_events:
             return self._give_up_oldest()
-        self._supply.ask_for_more()
-        if not self._supply.has_block:
+        supply.ask_for_more()
+        if not supply.has_block:
             return False
-        block = self._supply.take()
-        if self._gathered and block.first_index != stop_index(self._gathered[-1]):
-            self._send_gathered()
-        self.store.add(block)
-        self._gathered.append(block)
-        self._gathered_events += block.times_ps.size
+        self._send(supply.take())
         return True
 
     def _give_up_oldest(self) -> bool:
@@ -153,16 +133,15 @@ class Shipper(Role):
         )
         return True
 
-    def _send_gathered(self) -> None:
-        block, self._gathered, self._gathered_events = joined(self._gathered), [], 0
+    def _send(self, block: CorrectedBlock) -> None:
+        self.store.add(block)
         for start in range(0, block.markers_ps.size, MAX_MARKERS):
-            self.peer.send(Markers(block.markers_ps[start : start + MAX_MARKERS]))
+            self.peer.send(MarkerTimes(block.markers_ps[start : start + MAX_MARKERS]))
         for message in self._packer.pack(
             block.times_ps, block.first_index, block.complete_ps, block.displaced
         ):
             self.peer.send(message)
         self.events_over_link += block.times_ps.size
-        self._next_shipment_s = trio.current_time() + (GATHER_S if self._supply.traits.live else 0)
 
     def _follow(self) -> bool:
         if (message := self.peer.next_message) is None:

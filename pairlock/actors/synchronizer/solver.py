@@ -29,7 +29,7 @@ from pairlock.transport.messages import (
     End,
     Farewell,
     Finished,
-    Markers,
+    MarkerTimes,
     Question,
     SessionMessage,
     Times,
@@ -243,7 +243,7 @@ class Solver(Role):
         self._next_own_index = stop_index(block)
 
     def _feed_peers(self, message: SessionMessage) -> None:
-        if self._peers_end or not isinstance(message, Times | Markers | End):
+        if self._peers_end or not isinstance(message, Times | MarkerTimes | End):
             raise out_of_turn(message)
         try:
             if isinstance(message, End):
@@ -251,7 +251,7 @@ class Solver(Role):
                 self._finish(self._peer_side)
             elif self._peer_side in self._finished:
                 pass
-            elif isinstance(message, Markers):
+            elif isinstance(message, MarkerTimes):
                 self._machine.feed_markers(self._peer_side, message.times_ps)
             else:
                 self._feed_peers_times(message)

@@ -9,7 +9,7 @@ from pairlock.actors.mail import Recipient, Reporter, tell
 from pairlock.actors.messages import Drained, FromReader, Probe, Probed, SourceEnded, ToReader, Want
 from pairlock.actors.source import SourceTraits
 from pairlock.sync.settings import Side
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 from pairlock.timetags.model.reports import CounterRestarted
 
 # Enough that a side with a backlog never runs dry between two steps.

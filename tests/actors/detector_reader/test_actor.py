@@ -25,12 +25,12 @@ from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S
 from pairlock.node.node import CounterRestarted, TaggerAbsent, TaggerBack
 from pairlock.sync.settings import Settings
-from pairlock.timetags.delays import CorrectedBlock
+from pairlock.timetags.correction.corrector import CorrectedBlock
 from tests.support.actors import Mailbox, Reports, running, settle, tenth
 
 
 @asynccontextmanager
-async def reader_alone(blocks=None, *, live=True, extent=None, **sync):
+async def reader_alone(blocks=None, *, live=True, extent=None, gather_s=0, **sync):
     bench = SimpleNamespace(reports=Reports())
     bench.tagger, bench.inbox, bench.out, bench.link, bench.holder = (Mailbox() for _ in range(5))
     bench.indices = lambda: [
@@ -41,6 +41,7 @@ async def reader_alone(blocks=None, *, live=True, extent=None, **sync):
         Source(blocks or bench.tagger.receiver, live=live, extent=extent),
         {},
         Settings(**sync),
+        gather_s=gather_s,
         patience_s=3,
         inbox=bench.inbox.receiver,
         synchronizer=bench.out.sender,
@@ -60,6 +61,17 @@ async def test_blocks_are_handed_over_only_against_credit(autojump_clock):
         await bench.tagger.tell(tenth(2))
         await bench.tagger.tell(tenth(3))
         assert bench.indices() == list(range(300))
+
+
+async def test_live_clicks_are_gathered_until_there_are_many_or_the_time_is_up(autojump_clock):
+    async with reader_alone(gather_s=0.2) as bench:
+        await bench.inbox.tell(Want(9))
+        await bench.tagger.tell(tenth(0), tenth(1), tenth(2))
+        await trio.sleep(0.19)
+        assert len(bench.indices()) == 100
+        await trio.sleep(0.02)
+        await bench.tagger.tell(tenth(3, 20_000, first_index=300))
+        assert [block.times_ps.size for block in bench.out.of(CorrectedBlock)] == [100, 200, 20_000]
 
 
 @pytest.mark.parametrize("limit", [{"buffer_ps": 2 * PS_PER_S}, {"buffer_events": 21_000}])

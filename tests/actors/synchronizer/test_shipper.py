@@ -81,14 +81,11 @@ async def test_nothing_is_asked_for_while_the_link_is_down_or_its_window_is_full
         assert given + await bench.give(*blocks[given:]) < 70
 
 
-async def test_live_clicks_are_gathered_for_a_fifth_of_a_second_and_markers_go_first(autojump_clock):
+async def test_markers_go_before_the_clicks_that_they_came_with(autojump_clock):
     async with synchronizer_alone("a", LIVE) as bench:
         await bench.open_session()
-        await bench.give(tenth(0), tenth(1), attrs.evolve(tenth(2), markers_ps=np.array([PS_PER_S // 4])))
-        assert len(shipped(bench)) == 100
-        await trio.sleep(0.21)
-        assert [type(message) for message in bench.sent()] == [m.Begin, m.Times, m.Markers, m.Times]
-        assert len(shipped(bench)) == 300
+        await bench.give(tenth(0), attrs.evolve(tenth(1), markers_ps=np.array([PS_PER_S // 8])))
+        assert [type(message) for message in bench.sent()] == [m.Begin, m.Times, m.MarkerTimes, m.Times]
 
 
 async def test_while_results_are_held_up_the_peer_is_not_told_that_they_were_used(autojump_clock):

@@ -1,1 +1,0 @@
-from pairlock.actors.synchronizer.shipper import GATHER_EVENTS, GATHER_S  # noqa: F401

@@ -1,1 +1,0 @@
-from pairlock.node.journal import Journal  # noqa: F401
