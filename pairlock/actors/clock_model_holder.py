@@ -85,8 +85,10 @@ class ClockModelHolder:
                 self._onward.close()
 
     async def _read_inbox(self) -> None:
-        async for message in self._inbox:
-            self._obey_all([message])
+        while True:
+            # With the inbox emptied first, `receive` never sits on a message while other tasks run.
+            self._obey_all(waiting(self._inbox))
+            self._obey_all([await self._inbox.receive()])
 
     def _obey_all(self, messages: Iterable[ToHolder]) -> None:
         for message in messages:
