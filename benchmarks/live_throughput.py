@@ -53,7 +53,8 @@ def main() -> None:
     if arguments.beside:
         programs["other"] = [arguments.beside]
     print(
-        "| Release | Events/s, each side | Pairs/s | Seconds paired a second | Share of a core, shipper / solver "
+        "| Release | Events/s, each side | Pairs/s | Seconds paired a second "
+        "| Share of a core, shipper / solver "
         "| Memory, MB | Bits an event at 4 ps | Dropped | Same pairs |"
     )
     print("|---|---|---|---|---|---|---|---|---|")
