@@ -31,6 +31,8 @@ class Feeder:
     ) -> None:
         self._synchronizer, self._supplies, self._times_of = synchronizer, dict(supplies), times_of
         self._fed_s = dict.fromkeys(SIDES, time.monotonic())
+        self._misses_s: dict[Side, tuple[float, float]] = {}
+        """The first and the latest look in a row that found no epoch."""
         self.has_moved = False
         """Whether the last step did anything."""
 
@@ -40,18 +42,23 @@ class Feeder:
 
     def starved_s(self, side: Side) -> float:
         """For how long a side that is needed has given nothing."""
-        is_needed = side in self._supplies and self._is_due(side)
-        return time.monotonic() - self._fed_s[side] if is_needed else 0.0
+        first_s, last_s = self._misses_s.get(side, (0.0, 0.0))
+        return last_s - first_s if side in self._supplies else 0.0
 
     def step(self, give_up: Callable[[], bool]) -> Iterator[Result]:
         """Feed at most one epoch a side, and do what follows from it up to the end of one piece of work."""
         self.has_moved = False
         for side, supply in list(self._supplies.items()):
-            if self._is_due(side) and (epoch := supply.take()):
-                start_ps = epoch.place * EPOCH_PS
-                times_ps = self._times_of(side, epoch) + start_ps
-                self._synchronizer.feed(side, times_ps, complete_ps=start_ps + EPOCH_PS)
-                self._fed_s[side], self.has_moved = time.monotonic(), True
+            first_miss_s, _ = self._misses_s.pop(side, (time.monotonic(), 0.0))
+            if not self._is_due(side):
+                continue
+            if (epoch := supply.take()) is None:
+                self._misses_s[side] = first_miss_s, time.monotonic()
+                continue
+            start_ps = epoch.place * EPOCH_PS
+            times_ps = self._times_of(side, epoch) + start_ps
+            self._synchronizer.feed(side, times_ps, complete_ps=start_ps + EPOCH_PS)
+            self._fed_s[side], self.has_moved = time.monotonic(), True
         while results := self._synchronizer.poll():
             self.has_moved = True
             yield from (result for result in results if not isinstance(result, Work))
