@@ -5,17 +5,9 @@ import pytest
 from pairlock.scenarios import Faults, bundled_scenarios, load_scenario, run_scenario
 
 PAPER = {"paper-rubidium", "paper-crystals"}
-NOT_YET = {
-    *(
-        "time-bins",
-        "changing-peaks",
-        "unmeasured-spools",
-    ),
-    *("faint-link", "pps"),
-}
 
 
-@pytest.mark.parametrize("name", sorted(set(bundled_scenarios()) - PAPER - NOT_YET))
+@pytest.mark.parametrize("name", sorted(set(bundled_scenarios()) - PAPER))
 def test_a_bundled_scenario_meets_its_expectations(name):
     run_scenario(name).assert_passed()
 
