@@ -1,4 +1,4 @@
-"""Does a link with one peak ever show a second? Counts those listed at the lock, or taken up while tracking."""
+"""Does a link with one peak ever show a second? Counts those at the lock, and those while tracking."""
 
 import argparse
 import sys
@@ -95,9 +95,8 @@ def main() -> int:
     print("| Link | Recordings | Locked | With a second peak |")
     print("|---|--:|--:|--:|")
     for kind, seeds in false.items():
-        print(
-            f"| {kind} | {tried[kind]} | {locked[kind]} | {len(seeds)}{f' (seeds {seeds})' if seeds else ''} |"
-        )
+        which = f" (seeds {seeds})" if seeds else ""
+        print(f"| {kind} | {tried[kind]} | {locked[kind]} | {len(seeds)}{which} |")
     return int(any(false.values()))
 
 

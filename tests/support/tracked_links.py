@@ -31,7 +31,7 @@ def link(
     seed=1,
     **bob,
 ):
-    """`light`, `clock` and `alice` are more fields of the Light, Bob's Clock and her Site; the rest are his."""
+    """`light`, `clock` and `alice` are fields of the Light, Bob's Clock and her Site; the rest are his."""
     site = Site(singles_per_s=singles, jitter_ps=jitter_ps, dark_per_s=(singles - pairs) / 4)
     clock = Clock(**{"offset_ps": 70 * US, "frequency": 1.5e-6, "wander": 1e-9, **(clock or {})})
     experiment = Experiment(

@@ -15,8 +15,9 @@ from pairlock.sync.peaks.significance import WINDOW_SIGMAS, count_needed, trials
 _UNIT_BITS = 3  # In units of 8 ps, 32 bits hold 17 ms either way, and sort twice as fast as 64.
 _BEYOND_REACH_PS = 11_000_000_000
 _SLICE_LAGS, _LEAST_COLUMNS = 400_000, 40
+_EFFORT_PER_CLICK = 40
 _FFT_BINS = 1 << 18
-_FFT_BLOCK_COST = 2_000_000  # as much as listing so many delays
+_FFT_BLOCK_COST = 1_200_000  # as much as listing so many delays
 _FFT_SIGNIFICANCE = 4.5
 _MAX_FFT_SUSPECTS = 64
 
@@ -43,23 +44,33 @@ class FarLook:
 
     def suspects(self, known_pairs: float, effort: Effort, period_ps: float | None) -> list[Suspect]:
         """The likeliest first. Delays are listed where clicks are few, and correlated by FFT where many."""
-        wanted = effort.share * known_pairs
-        listing_cost = self._sample.accidentals_per_ps * 2 * self._reach_ps
-        part = 1.0
-        while part > 1e-6 and self._shows_in_list(part / 1.25, wanted):
+        sample, wanted = self._sample, effort.share * known_pairs
+        # Whatever else is done with so many clicks costs as much.
+        most = max(
+            effort.most, min(_EFFORT_PER_CLICK * (sample.a_ps.size + sample.b_ps.size), 4 * effort.most)
+        )
+        whole_cost = sample.accidentals_per_ps * 2 * self._reach_ps
+        part = min(most / whole_cost, 1.0)
+        while part / 1.25 * whole_cost > effort.least and self._faintest_listed(part / 1.25) <= wanted:
             part /= 1.25
-        bin_ps = max(math.ceil(4 * self._reach_ps / _FFT_BINS), math.ceil(self._width_ps))
-        # Two bins are summed, lest the peak lie on the edge between them.
-        fft_part = (_FFT_SIGNIFICANCE + 1) ** 2 * self._sample.accidentals_per_ps * 2 * bin_ps / wanted**2
-        blocks = math.ceil(fft_part * self._sample.length_ps / (bin_ps * _FFT_BINS / 2))
-        if fft_part < 1 and blocks * _FFT_BLOCK_COST < part * listing_cost > effort.least:
-            return self._correlated(bin_ps, max(min(blocks, int(effort.most / _FFT_BLOCK_COST)), 1))
-        cost = min(max(part * listing_cost, effort.least), effort.most)
-        return self._listed(min(cost / listing_cost, 1.0), period_ps)
 
-    def _shows_in_list(self, part: float, pairs: float) -> bool:
+        # Two bins are summed, lest the peak lie on the edge between them.
+        bin_ps = max(math.ceil(4 * self._reach_ps / _FFT_BINS), math.ceil(self._width_ps))
+        block_part = bin_ps * _FFT_BINS / 2 / sample.length_ps
+        in_one_block = (_FFT_SIGNIFICANCE + 1) * math.sqrt(
+            sample.accidentals_per_ps * 2 * bin_ps / block_part
+        )
+        blocks = int(min((in_one_block / wanted) ** 2 + 1, most / _FFT_BLOCK_COST, 1 / block_part - 1))
+        if blocks > 0:
+            by_fft = max(in_one_block / math.sqrt(blocks), wanted), blocks * _FFT_BLOCK_COST
+            if by_fft < (max(self._faintest_listed(part), wanted), part * whole_cost):
+                return self._correlated(bin_ps, blocks)
+        return self._listed(part, period_ps)
+
+    def _faintest_listed(self, part: float) -> float:
+        """The pairs in the whole sample of a peak that just shows in this part of it."""
         accidentals = part * self._accidentals
-        return part * pairs + accidentals >= count_needed(accidentals, self._nats)
+        return (count_needed(accidentals, self._nats) - accidentals) / part
 
     def _middle_keys(self, count: int) -> Ints:
         first = max((self._sample.keys_ps.size - count) // 2, 0)
@@ -88,7 +99,6 @@ class FarLook:
 
     def _correlated(self, bin_ps: int, blocks: int) -> list[Suspect]:
         sample, block_ps = self._sample, bin_ps * _FFT_BINS // 2
-        blocks = max(min(blocks, sample.length_ps // block_ps - 1), 1)
         start_ps = int(self._middle_keys(1)[0]) - blocks * block_ps // 2
 
         def spectrum(times_ps: Ints, from_ps: int, bins: int) -> NDArray[np.complex64]:

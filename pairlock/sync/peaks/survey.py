@@ -50,7 +50,7 @@ def survey(
         peaks = _of_one_clock(census, sample, lock)
         # Parts that are too faint to be found one by one are better followed together.
         near = sum(peak.pairs for peak in peaks if abs(peak.delay_ps) < _NEAR_SIGMAS * lock.peak_sigma_ps)
-        if near >= _RESOLVED_SHARE * lock.pairs_per_s * sample.length_ps / PS_PER_S:
+        if census.double_clicks or near >= _RESOLVED_SHARE * lock.pairs_per_s * sample.length_ps / PS_PER_S:
             break
     warnings = [double.warning for double in census.double_clicks] + [TOO_MANY_PEAKS] * census.overflows
     if two_way:

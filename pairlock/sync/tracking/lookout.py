@@ -17,6 +17,7 @@ from pairlock.sync.search.outcome import Lock
 from pairlock.sync.tracking.fit_window import FitWindow
 from pairlock.sync.tracking.followed_peak import FollowedPeak
 from pairlock.sync.tracking.peak_set import PeakSet
+from pairlock.sync.tracking.stretch import Stretch
 
 # A glance takes in the surroundings of the known peaks, and a sweep the whole reach.
 _GLANCE_EVERY_S, _GLANCE_EVERY_PAIRS = 1.0, 20
@@ -29,6 +30,7 @@ _SWEEPS = (
     (8, Effort(share=0.05, least=1e6, most=8e6)),
     (1, Effort(share=0.25, least=0.5e6, most=1.5e6)),
 )
+_CHANGED_SHARE, _CHANGED_SIGMAS, _LONGEST_PAUSE_S = 0.15, 4.0, 8.0
 _SAME_PEAK_SIGMAS = 2.0
 _JUST_DARK_S = 2.0
 
@@ -37,6 +39,34 @@ class Sighting(NamedTuple):
     new: list[FollowedPeak]
     stepped_ps: int | None = None
     """When a clock stepped, if all the peaks have moved as one."""
+
+
+class _RateWatch:
+    """A new peak takes pairs from the others, or brings light of its own. Either shows in the rates."""
+
+    def __init__(self) -> None:
+        self._singles_per_s: tuple[float, float] | None = None
+        self._pause_s = self._quiet_s = 0.0
+
+    def have_changed(self, stretch: Stretch, usual_pairs_per_s: float) -> bool:
+        """Under turbulence they never stop changing, so each alarm doubles the pause before the next."""
+        singles_per_s = stretch.singles_a_per_s, stretch.singles_b_per_s
+        before, self._singles_per_s = self._singles_per_s or singles_per_s, singles_per_s
+        self._quiet_s += stretch.seconds
+        if self._quiet_s < self._pause_s:
+            return False
+        gains = (usual_pairs_per_s - stretch.pairs_per_s, *np.subtract(singles_per_s, before).tolist())
+        counted = (usual_pairs_per_s + stretch.accidentals_per_s, *(2 * each for each in singles_per_s))
+        least = _CHANGED_SHARE * usual_pairs_per_s
+        if not any(
+            gain > max(least, _CHANGED_SIGMAS * math.sqrt(rate / stretch.seconds))
+            for gain, rate in zip(gains, counted, strict=True)
+        ):
+            return False
+        is_rare = self._quiet_s > 4 * self._pause_s + _GLANCE_EVERY_S
+        self._pause_s = _GLANCE_EVERY_S / 4 if is_rare else min(2 * self._pause_s + 0.1, _LONGEST_PAUSE_S)
+        self._quiet_s = 0.0
+        return True
 
 
 class Lookout:
@@ -48,6 +78,7 @@ class Lookout:
         self._overflows = TOO_MANY_PEAKS in lock.warnings
         self._looked_ps: int | None = None
         self._glances = self._sweeps = 0
+        self._rates = _RateWatch()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -64,9 +95,10 @@ class Lookout:
         peaks = self._peaks
         every_ps = max(_GLANCE_EVERY_S, _GLANCE_EVERY_PAIRS / pairs_per_s) * PS_PER_S
         is_due = self._looked_ps is None or window.stop_ps - self._looked_ps >= every_ps
-        if not (peaks.has_lost_one or (is_due and before_settling)):
+        has_changed = before_settling and self._rates.have_changed(window.stretches[0], pairs_per_s)
+        if not (peaks.has_lost_one or has_changed or (is_due and before_settling)):
             return Sighting([])
-        sweeps = peaks.has_lost_one or self._glances % _GLANCES_PER_SWEEP == 0
+        sweeps = peaks.has_lost_one or has_changed or self._glances % _GLANCES_PER_SWEEP == 0
         effort = self._next_effort() if sweeps else None
         self._looked_ps, self._glances, peaks.has_lost_one = window.stop_ps, self._glances + 1, False
 
@@ -119,6 +151,8 @@ class Lookout:
             ):
                 continue
             share, variance_ps2 = found.pairs / total, 4 * found.error_ps**2
+            if peak and peak.dark_s * PS_PER_S < sample.length_ps:
+                continue  # Those are its pairs from before it went dark.
             if peak:
                 if abs(found.delay_ps - known_ps[peak]) > found.sigma_ps:
                     peaks.move(peak, found.delay_ps, variance_ps2)
