@@ -24,7 +24,7 @@ class TrackingStep:
     """Its error at the far end."""
     gates: list[PeakGate]
     """By rising delay."""
-    gate_ps: int
+    beyond_ps: int
     """How far beyond the path B's clicks must have come, for these peaks and any that may yet be found."""
 
     @property
@@ -42,7 +42,7 @@ class TrackingStep:
 
     def needed_b_ps(self, stop_ps: int) -> int:
         """How far B must be complete, for a step that ends there."""
-        return self.model.a_to_b(stop_ps) + self.gate_ps
+        return self.model.a_to_b(stop_ps) + self.beyond_ps
 
     def groups(self, clicks_per_ps: float) -> Iterator[list[PeakGate]]:
         group = self.gates[:1]

@@ -16,35 +16,20 @@ from pairlock.sync.model import ClockModel
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
 from pairlock.sync.tracking.fit_window import FitWindow
-from pairlock.sync.tracking.followed_peak import PeakGate
 from pairlock.sync.tracking.lookout import Lookout
-from pairlock.sync.tracking.matching import MAX_PARTNERS
 from pairlock.sync.tracking.noise_bank import NoiseBank
 from pairlock.sync.tracking.peak_set import PeakPlaces, PeakSet
 from pairlock.sync.tracking.presence import Presence
 from pairlock.sync.tracking.settled import SettledStretch, settle
 from pairlock.sync.tracking.step import TrackingStep
+from pairlock.sync.tracking.step_planner import SHORTEST_STEP_S, StepPlanner
 from pairlock.sync.tracking.stretch import Stretch
 
-_SHORTEST_STEP_S, _LONGEST_STEP_S = 1e-3, 2.0
-_MAX_STEP_EVENTS, _MAX_WINDOW_EVENTS = 2_000_000, 12_000_000
-_MAX_STEP_CANDIDATES = 500_000
-_MIN_CELLS, _MAX_CELLS, _MAX_WINDOW_CELLS = 4, 24, 200
-_CELLS_PER_AVERAGING_TIME = 1.5
-# Shorter cells than this cost more than they gain, up to so many averaging times.
-_BRISK_CELL_S, _COARSEST_CELL = 1.25e-3, 2.5
-_WORTHWHILE_STEP_S, _MAX_BOLD_CELLS = 0.08, 56
-_BOLD_CELL_PAIRS, _BOLD_ACCIDENTALS = 3.0, 0.25
+_MAX_WINDOW_EVENTS, _MAX_WINDOW_CELLS = 12_000_000, 200
 # Smoothing needs a few of these. The rest is for learning the noise, which takes longer.
 _LOOKAHEAD_AVERAGING_TIMES = 15.0
-_GATE_SIGMAS = 5.0
-_ROUNDING_PS = 3
 _PATIENCE_PS = PS_PER_S // 4
 _LONGEST_DOUBT_S, _LONGEST_DOUBT_PAIRS = 10.0, 30
-
-# In widths of the peak: how far a step may look into the unknown, and where the peak counts as lost.
-_STEP_UNCERTAINTY = 1.5
-_MAX_UNCERTAINTY = 100.0
 
 # Data that has been followed once is followed again from a looser start, so that it does not count twice.
 _TURNING_INFLATION = 9.0
@@ -61,13 +46,13 @@ class Tracker:
         self._settings = settings
         self._peaks = peaks
         self._lookout = Lookout(lock, peaks, two_way=settings.two_way)
-        span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, _SHORTEST_STEP_S)
+        span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, SHORTEST_STEP_S)
         self._presence = Presence(
             lock.pairs_per_s,
             patience_ps=min(_PATIENCE_PS, settings.lag_ps // 2),
             longest_doubt_s=max(_LONGEST_DOUBT_S, span_s, _LONGEST_DOUBT_PAIRS / (lock.pairs_per_s + 1e-3)),
         )
-        self._latest: Stretch | None = None
+        self._planner = StepPlanner(settings, peaks, self._lookout.reach_ps)
         self._begin(
             NoiseBank.from_fit(_loosened(lock, span_s, self._peaks.rms_ps), span_s, self._peaks.rms_ps)
         )
@@ -113,7 +98,7 @@ class Tracker:
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
             self.loss = self._presence.loss_in(stretch)
-            if not self.loss and self._path.sigma_ps() > self._max_sigma_ps(stretch):
+            if not self.loss and self._path.sigma_ps() > self._planner.max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"
         if not (self.stopped or self.loss):
             self.next_step = self._plan()
@@ -147,68 +132,12 @@ class Tracker:
         return self._direction * (time_ps - other_ps)
 
     def _plan(self) -> TrackingStep:
-        """The longest step at whose end the prediction is still about as narrow as the peak."""
-        model, averaging_s = self._path, self._averaging_time_s()
-        cell_s = max(
-            averaging_s / _CELLS_PER_AVERAGING_TIME, min(_BRISK_CELL_S, _COARSEST_CELL * averaging_s)
+        return self._planner.plan(
+            self._path, self._direction, self._averaging_time_s(), self._presence.pairs_per_s
         )
-        seconds = min(
-            self._settings.lag_ps / 2 / PS_PER_S,
-            _LONGEST_STEP_S,
-            max(_MAX_CELLS * cell_s, min(_WORTHWHILE_STEP_S, _MAX_BOLD_CELLS * cell_s)),
-        )
-        unambiguous_ps = min(self._peaks.period_ps / 12, self._peaks.spacing_ps(model.t_ref_ps) / 8)
-        narrow_ps = bold_ps = _STEP_UNCERTAINTY * self._peaks.rms_ps
-        if latest := self._latest:
-            most_events = min(_MAX_STEP_EVENTS, self._settings.buffer_events / 4)
-            turns = min(most_events / (latest.events + 1), _MAX_STEP_CANDIDATES / (latest.candidates + 1))
-            seconds = min(seconds, turns * latest.seconds)
-            # A restless clock would make steps tiny, and each costs the same. Where the pairs are plenty and
-            # outnumber the accidentals of a far wider gate, the fit finds them from further off.
-            pairs = min(latest.pairs_per_s, self._presence.pairs_per_s) * latest.seconds
-            if pairs * cell_s / latest.seconds >= _BOLD_CELL_PAIRS:
-                gate_sigmas = len(self._peaks.peaks) * 2 * _GATE_SIGMAS
-                uncrowded_ps = _BOLD_ACCIDENTALS * pairs / (gate_sigmas * latest.predicted_per_ps)
-                bold_ps = max(narrow_ps, min(uncrowded_ps, self._max_sigma_ps(latest)))
-        least_ps = 1.5 * model.sigma_ps()
-        while True:
-            seconds = max(seconds, _SHORTEST_STEP_S)
-            stop_ps = model.t_ref_ps + self._direction * int(seconds * PS_PER_S)
-            sigma_ps = model.sigma_ps(stop_ps)
-            is_bold = seconds <= _WORTHWHILE_STEP_S
-            allowed_ps = max(min(bold_ps if is_bold else narrow_ps, unambiguous_ps), least_ps)
-            if sigma_ps <= allowed_ps or seconds == _SHORTEST_STEP_S:
-                break
-            shorter_s = seconds * min(0.8, max(math.sqrt(allowed_ps / sigma_ps), 0.25))
-            seconds = shorter_s if is_bold else max(shorter_s, _WORTHWHILE_STEP_S)
-        gates = self._gates(model.t_ref_ps, stop_ps, sigma_ps)
-        return TrackingStep(
-            start_ps=model.t_ref_ps,
-            stop_ps=stop_ps,
-            cells=min(max(math.ceil(seconds / cell_s), _MIN_CELLS), _MAX_BOLD_CELLS),
-            model=model,
-            sigma_ps=sigma_ps,
-            gates=gates,
-            gate_ps=max(gates[-1].high_ps, 0) + self._lookout.reach_ps,
-        )
-
-    def _gates(self, start_ps: int, stop_ps: int, sigma_ps: float) -> list[PeakGate]:
-        margin_ps = _GATE_SIGMAS * sigma_ps + _ROUNDING_PS
-        return self._peaks.gates(start_ps, stop_ps, margin_ps, (self._settings.window_ps or 0) / 2)
 
     def _averaging_time_s(self) -> float:
         return self._window.bank.averaging_time_s(self._presence.pairs_per_s * self._peaks.information)
-
-    def _max_sigma_ps(self, stretch: Stretch) -> float:
-        """Past this the gate would fill with accidentals, or reach the next peak or tooth."""
-        spacing_ps = PS_PER_S / (max(stretch.singles_a_per_s, stretch.singles_b_per_s) + 1)
-        crowded_ps = max(MAX_PARTNERS * spacing_ps / (8 * _GATE_SIGMAS), self._peaks.rms_ps)
-        return min(
-            _MAX_UNCERTAINTY * self._peaks.rms_ps,
-            crowded_ps,
-            self._peaks.period_ps / 8,
-            self._peaks.spacing_ps(stretch.step.stop_ps) / 3,
-        )
 
     def _take(self, step: TrackingStep, a: EventBuffer, b: EventBuffer) -> Stretch:
         peaks, window = self._peaks, self._window
@@ -218,7 +147,7 @@ class Tracker:
             part.count(window.path)
         peaks.learn(stretch)
         stretch.total()
-        self._latest, self._places[stretch], self._path = stretch, peaks.places, window.model()
+        self._planner.latest, self._places[stretch], self._path = stretch, peaks.places, window.model()
         return stretch
 
     def _look_out(self, a: EventBuffer, b: EventBuffer, *, before_settling: bool) -> int | None:
@@ -232,7 +161,7 @@ class Tracker:
         if sighting.new:
             for stretch in window.stretches:
                 step = stretch.step
-                gates = self._gates(step.start_ps, step.stop_ps, step.sigma_ps)
+                gates = self._planner.gates(step.start_ps, step.stop_ps, step.sigma_ps)
                 stretch.add_peaks([gate for gate in gates if gate.peak in sighting.new], a, b, window.path)
             self.next_step = self._plan()
         return sighting.stepped_ps

@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 import pytest
 
-from pairlock import ClockRow, Locked, State
-from pairlock.simulation import Beacon, Blockage, Fading, Pulses, SatellitePass, Step, TemperatureSwing
+from pairlock import ClockRow, Locked, Pairs, State
+from pairlock.simulation import Beacon, Blockage, Fading, Hum, Pulses, SatellitePass, Step, TemperatureSwing
 from tests.support.tracked_links import MS, NARROW, NS, US, S, follow, link, smoother_limit_ps
 
 
@@ -102,6 +102,30 @@ def test_one_lock_lasts_through(faults):
     outcome = follow(link(8, **faults), attrs.evolve(NARROW, max_offset_ps=2 * MS))
     assert not outcome.losses_ps
     assert outcome.recall > 0.99 and 0.6 < outcome.error_over_sigma < 1.4
+
+
+@pytest.mark.parametrize(
+    ("clock", "rms_ps"),
+    [({"hum": (Hum(amplitude_ps=300, period_ps=20 * MS),)}, 35), ({"white_noise": 2e-9}, 55)],
+    ids=["hum", "white frequency noise"],
+)
+def test_a_shaken_or_rough_clock_is_followed_closely_in_few_steps(clock, rms_ps):
+    outcome = follow(link(4, pairs=5000, singles=50e3, jitter_ps=90, clock=clock))
+    assert outcome.rms_ps < rms_ps and 0.6 < outcome.error_over_sigma < 1.4
+    assert outcome.recall > 0.99 and not outcome.losses_ps
+    assert len(outcome.all(Pairs)) < 4 * 30  # a block for each step
+
+
+@pytest.mark.parametrize("pairs", [1, 4])
+def test_a_few_pairs_a_second_need_no_settings_but_the_limits(pairs):
+    seconds, dark = 300 // pairs, Blockage(at_ps=200 // pairs * S, duration_ps=100 * S)
+    clock = {"frequency": 1e-9, "wander": 1e-12}
+    recording = link(seconds, pairs=pairs, singles=4000, clock=clock, blocked=(dark,))
+    outcome = follow(recording, attrs.evolve(NARROW, max_frequency=2e-9), pieces=10 * seconds)
+    assert outcome.recall > 0.97 and outcome.is_true.mean() > 0.9
+    assert outcome.rms_ps < 150 and outcome.error_over_sigma < 1.5
+    assert outcome.losses_ps == [pytest.approx(dark.at_ps, abs=6 * S / pairs)]
+    assert np.median([row.pairs_per_s for row in outcome.rows]) == pytest.approx(pairs, rel=0.25)
 
 
 def test_a_split_peak_is_followed_as_closely_as_a_whole_one():
