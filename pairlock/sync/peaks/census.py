@@ -76,14 +76,15 @@ class CensusTaker:
             return Census(peaks=[], double_clicks=[], copies=[], overflows=False)
 
         found = _coincidences_in(islands)
-        repeats = Repeats(sample, found)
+        repeats = Repeats(sample, found, WINDOW_SIGMAS * sigma_ps, self.period_ps)
         firsts = found.chosen(repeats.is_first)
-        peaks, copies = [], []
+        peaks, copies, in_copy = [], [], np.zeros(found.delay_ps.size, np.bool_)
         for island in (part for whole in islands for part in parted(whole, found.delay_ps, sigma_ps)):
             inside, own = (each.between(island.low_ps, island.high_ps) for each in (found, firsts))
             excess = own.delay_ps.size - island.accidentals
             if excess < inside.delay_ps.size - own.delay_ps.size:
                 copies.append(island)
+                in_copy[slice(*found.delay_ps.searchsorted(island[:2]).tolist())] = True
             elif _stands_out(sample, island, own, sigma_ps, nats):
                 peaks.append(measured(sample, island, own, finest_ps))
         peaks.sort(key=lambda peak: -peak.pairs)
@@ -98,7 +99,7 @@ class CensusTaker:
                 true.append(peak)
         return Census(
             peaks=true[:MAX_PEAKS],
-            double_clicks=repeats.double_clicks(WINDOW_SIGMAS * sigma_ps),
+            double_clicks=repeats.double_clicks(in_copy),
             copies=copies,
             overflows=len(true) > MAX_PEAKS,
         )

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pairlock.common.arrays import Floats, Ints
+from pairlock.common.arrays import Bools, Floats, Ints
 from pairlock.common.units import format_duration
 from pairlock.sync.peaks.sample import ClickSample, Coincidences
 
 _LEAST_SHARE, _LEAST_COUNT = 0.02, 10
+_LONGEST_DELAY_PS = 10_000_000
+_BRIGHT_PULSE = 0.1  # clicks in a period
 
 
 class DoubleClick(NamedTuple):
@@ -33,21 +35,27 @@ class DoubleClick(NamedTuple):
 class Repeats:
     """Which of the peaks' coincidences pair a click again, with a later click of the other side."""
 
-    def __init__(self, sample: ClickSample, found: Coincidences) -> None:
+    def __init__(
+        self, sample: ClickSample, found: Coincidences, width_ps: float, period_ps: float | None
+    ) -> None:
+        self._width_ps = width_ps
         self._after_ps = {
             "A": _after_first_ps(found.in_b, sample.a_ps[found.in_a]),
             "B": _after_first_ps(found.in_a, sample.b_ps[found.in_b]),
         }
+        for after_ps in self._after_ps.values():
+            # Bright periodic light also gives a click several partners.
+            after_ps[after_ps > _LONGEST_DELAY_PS] = 0
+            if period_ps and period_ps * sample.keys_ps.size > _BRIGHT_PULSE * sample.length_ps:
+                after_ps[(after_ps + width_ps) % period_ps < 2 * width_ps] = 0
         self.is_first = (self._after_ps["A"] == 0) & (self._after_ps["B"] == 0)
 
-    def double_clicks(self, width_ps: float) -> list[DoubleClick]:
-        """Second clicks that come at one delay. Afterpulses are spread out, and go unmentioned."""
-        doubles, firsts = [], int(self.is_first.sum())
+    def double_clicks(self, in_copy: Bools) -> list[DoubleClick]:
+        """Second clicks that make a peak's copy. Afterpulses are spread out, and go unmentioned."""
+        doubles, firsts, width_ps = [], int(self.is_first.sum()), self._width_ps
         for side, other in ("AB", "BA"):
-            after_ps = np.sort(
-                self._after_ps[side][(self._after_ps[side] > 0) & (self._after_ps[other] == 0)]
-            )
-            if not after_ps.size:
+            after_ps = self._after_ps[side][in_copy & (self._after_ps[other] == 0)]
+            if not (after_ps := np.sort(after_ps[after_ps > 0])).size:
                 continue
             counts = after_ps.searchsorted(after_ps + width_ps, "right") - np.arange(after_ps.size)
             first = int(counts.argmax())

@@ -8,10 +8,10 @@ import numpy as np
 from pairlock.common.arrays import Bools, Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
+from pairlock.sync.search.clicks import ClickTimes
 
 _KNOT_SPACING_PS = PS_PER_S // 1000
 _MAX_KNOTS = 4096
-_TICK_SAMPLE_EVENTS = 256
 
 
 class Coincidences(NamedTuple):
@@ -38,10 +38,9 @@ def knots_ps(start_ps: int, stop_ps: int) -> Ints:
     return start_ps + np.rint(np.linspace(0, stop_ps - start_ps, pieces + 1)).astype(np.int64)
 
 
-def common_tick_ps(a_ps: Ints, b_ps: Ints) -> int:
-    """The step that both taggers count in."""
-    gaps_ps = np.concatenate([np.diff(times_ps[:_TICK_SAMPLE_EVENTS]) for times_ps in (a_ps, b_ps)])
-    return max(int(np.gcd.reduce(gaps_ps)), 1) if gaps_ps.size > 16 else 1
+def common_tick_ps(a_ps: Ints, b_ps: Ints) -> float:
+    """The step on which delays lie if the taggers keep in time: the finer of their two."""
+    return min(ClickTimes([times_ps]).step_ps for times_ps in (a_ps, b_ps))
 
 
 class ClickSample:

@@ -17,6 +17,7 @@ _SLOPE_MEMORY_S = 100.0
 # Delays count as steady until the data says otherwise.
 _PRIOR_NATS_EACH = 1.0
 _LOG_WEIGHT_FLOOR = -12.0
+_JUMP_MISFIT = 50.0
 
 
 class Line(NamedTuple):
@@ -80,8 +81,11 @@ class PeakDelays:
     def loosen(self, factor: float) -> None:
         self._covariances *= factor
 
-    def update(self, t_ps: int, delays_ps: Floats, weights: Floats, shares: Floats) -> None:
-        """Take in delays from a path whose own error is unknown. `shares` weigh the mean that it keeps to."""
+    def update(self, t_ps: int, delays_ps: Floats, weights: Floats, shares: Floats, jumps_ps: Floats) -> bool:
+        """Take in delays from a path whose own error is unknown. `shares` weigh the mean that it keeps to.
+
+        Returns False, and learns nothing, if a delay has jumped by more than `jumps_ps` beyond all doubt.
+        """
         count = self._count
         self._predict(t_ps)
         before = self._means[self._chosen].reshape(2, count) @ shares
@@ -93,13 +97,21 @@ class PeakDelays:
             surprise = delays_ps - self._means[:, :count]
             surprise -= (surprise @ weights / weights.sum())[:, None]
             pull = precision @ surprise[:, :, None]
+            misfits = (surprise * pull[:, :, 0]).sum(axis=1)
+            is_far = (np.abs(surprise[self._chosen]) > jumps_ps) & (weights * jumps_ps**2 > 1)
+            if (
+                is_far.any()
+                and misfits[self._log_weights > _LOG_WEIGHT_FLOOR].min() > _JUMP_MISFIT + 3 * count
+            ):
+                return False
             self._means += (with_delays @ pull)[:, :, 0]
             self._covariances -= with_delays @ precision @ with_delays.mT
-            self._rank(0.5 * ((surprise * pull[:, :, 0]).sum(axis=1) + np.linalg.slogdet(widening)[1]))
+            self._rank(0.5 * (misfits + np.linalg.slogdet(widening)[1]))
         centring = np.kron(np.eye(2), np.eye(count) - shares)
         self._means = self._means @ centring.T + before.repeat(count)
         centred = centring @ self._covariances @ centring.T
         self._covariances = (centred + centred.mT) / 2
+        return True
 
     def _predict(self, t_ps: int) -> None:
         seconds, self._t_ps = (t_ps - self._t_ps) / PS_PER_S, t_ps

@@ -21,6 +21,7 @@ _SHARE_MEMORY_PAIRS, _SHARE_MEMORY_S = 100, 0.5
 _FORGOTTEN_AFTER_PAIRS, _FORGOTTEN_AFTER_S = 1000, 20.0
 _GATE_SIGMAS = 3.0
 _TURNING_INFLATION = 2.0
+_JUMP_WIDTHS, _COLLISION_WIDTHS = 0.75, 1.25
 
 
 @attrs.frozen(eq=False)
@@ -52,6 +53,8 @@ class PeakSet:
         """Until pairs are delivered."""
         self.has_lost_one = False
         """Whether a peak has gone dark since this was last cleared."""
+        self.have_jumped = False
+        """Whether the last stretch had the peaks at other distances than a drift explains."""
         self._directions: tuple[FollowedPeak, FollowedPeak] | None = None
         only = LinkPeak(delay_ps=0, pairs_per_s=lock.pairs_per_s, fwhm_ps=FWHM_PER_SIGMA * lock.peak_sigma_ps)
         listed = lock.peaks or (only,)
@@ -104,7 +107,7 @@ class PeakSet:
 
     def restart(self) -> None:
         """For another pass through the same data."""
-        self.has_lost_one = False
+        self.has_lost_one = self.have_jumped = False
         self._delays.loosen(_TURNING_INFLATION)
         for peak in self.peaks:
             peak.learner.settling = self.is_settling
@@ -150,6 +153,7 @@ class PeakSet:
 
     def learn(self, stretch: Stretch) -> None:
         """Take in how a fitted stretch's pairs are shared out, and where each peak lay."""
+        self.have_jumped = False
         if len(self.peaks) == 1:
             return
         parts = [stretch.parts.get(peak) for peak in self.peaks]
@@ -173,8 +177,16 @@ class PeakSet:
         says = np.array(
             [(peak.share * peak.is_lit + 1e-9) / peak.learner.shape.core_ps**2 for peak in self.peaks]
         )
-        self._delays.update(t_ps, delays_ps, weights, says / says.sum())
+        jumps_ps = _JUMP_WIDTHS * np.array([peak.learner.shape.rms_ps for peak in self.peaks])
+        self.have_jumped = not self._delays.update(t_ps, delays_ps, weights, says / says.sum(), jumps_ps)
         self._place()
+
+    def have_collided(self, t_ps: int) -> bool:
+        """Whether two peaks have drifted into each other. A new lock will take them for one."""
+        lit = sorted((self.places.centre_ps(peak, t_ps), peak.learner.shape.core_ps) for peak in self.lit)
+        return any(
+            late[0] - early[0] < _COLLISION_WIDTHS * (early[1] + late[1]) for early, late in pairwise(lit)
+        )
 
     def forget_dark(self) -> None:
         for peak in self.peaks[::-1]:

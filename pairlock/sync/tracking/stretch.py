@@ -90,6 +90,10 @@ class Stretch:
         )
         return is_rough
 
+    def count(self, path: Smoother) -> None:
+        for part in self.parts.values():
+            part.count(path)
+
     def total(self) -> None:
         """Sum the counts of the peaks that are lit."""
         for peak, part in self.parts.items():

@@ -28,6 +28,7 @@ from pairlock.sync.tracking.stretch import Stretch
 _MAX_WINDOW_EVENTS, _MAX_WINDOW_CELLS = 12_000_000, 200
 # Smoothing needs a few of these. The rest is for learning the noise, which takes longer.
 _LOOKAHEAD_AVERAGING_TIMES = 15.0
+_UNMOVED_SHARE = 0.7
 _PATIENCE_PS = PS_PER_S // 4
 _LONGEST_DOUBT_S, _LONGEST_DOUBT_PAIRS = 10.0, 30
 
@@ -66,7 +67,11 @@ class Tracker:
             path,
             offset_ps=path.offset_ps + round(places.centre_ps(reference, path.t_ref_ps)),
             frequency=path.frequency + places.lines[reference].slope / PS_PER_S,
-            covariance=((xx + places.variance_ps2(reference), xf, xd), second, third),
+            covariance=(
+                (xx + places.variance_ps2(reference) + self._unknown_step_ps**2, xf, xd),
+                second,
+                third,
+            ),
         )
 
     @property
@@ -98,12 +103,16 @@ class Tracker:
         if self._beyond(step.stop_ps, step.start_ps) > 0:
             stretch = self._take(step, a, b)
             self.loss = self._presence.loss_in(stretch)
+            if not self.loss and self._peaks.have_collided(step.stop_ps):
+                self.loss = "two peaks ran into each other"
             if not self.loss and self._path.sigma_ps() > self._planner.max_sigma_ps(stretch):
                 self.loss = "too few pairs came to follow the clocks"
         if not (self.stopped or self.loss):
             self.next_step = self._plan()
         ripe = len(self._window.stretches) if self.stopped or self.loss else self._ripe_count()
         stepped_ps = None if self.loss else self._look_out(a, b, before_settling=ripe > 0)
+        if self._peaks.have_jumped:
+            stepped_ps = self._time_of_jump_ps(a, b)
         if stepped_ps is not None:
             self.loss = "the peaks moved"
         if not (self.stopped or self.loss):
@@ -111,6 +120,7 @@ class Tracker:
         self.stopped = True
         if stepped_ps is not None:
             self._cut_back(stepped_ps, a, b)
+            self._unknown_step_ps = self._peaks.extent_ps(stepped_ps)
         # Going back, the buffer may begin just before a clock's step, too soon for any doubt to grow.
         elif self.loss or self._presence.in_doubt or self._direction < 0:
             self._cut_back(self._presence.edge_ps(self._window.stretches), a, b)
@@ -124,6 +134,8 @@ class Tracker:
         self._presence.restart(bank.t_ps, bank.direction)
         self._path = self._window.model()
         """The course that the peaks share, at the far end of the last step."""
+        self._unknown_step_ps = 0.0
+        """A clock may have stepped by this much, from one peak to another."""
         self.stopped = False
         self.loss = None
         self.next_step = self._plan()
@@ -143,8 +155,7 @@ class Tracker:
         peaks, window = self._peaks, self._window
         stretch = Stretch(step, a, b, usual_per_s=self._presence.pairs_per_s, period_ps=peaks.period_ps)
         window.extend(stretch, peaks.information**-0.5)
-        for part in stretch.parts.values():
-            part.count(window.path)
+        stretch.count(window.path)
         peaks.learn(stretch)
         stretch.total()
         self._planner.latest, self._places[stretch], self._path = stretch, peaks.places, window.model()
@@ -165,6 +176,22 @@ class Tracker:
                 stretch.add_peaks([gate for gate in gates if gate.peak in sighting.new], a, b, window.path)
             self.next_step = self._plan()
         return sighting.stepped_ps
+
+    def _time_of_jump_ps(self, a: EventBuffer, b: EventBuffer) -> int:
+        """Where, in the newest stretch, the pairs left the course that they had before it."""
+        window, usual_per_s = self._window, self._presence.pairs_per_s
+        step = window.retract().step
+        self._path = window.model()
+        stretch = Stretch(step, a, b, usual_per_s=usual_per_s, period_ps=self._peaks.period_ps)
+        stretch.count(window.path)
+        stretch.total()
+        times_ps = np.concatenate([[step.start_ps], stretch.coincidences_ps])
+        pace = _UNMOVED_SHARE * usual_per_s + stretch.accidentals_per_s
+        lead = np.arange(times_ps.size) - pace * np.abs(times_ps - step.start_ps) / PS_PER_S
+        edge_ps = int(times_ps[lead.argmax()])
+        if edge_ps != step.start_ps:
+            self._take(attrs.evolve(step, stop_ps=edge_ps), a, b)
+        return edge_ps
 
     def _cut_back(self, edge_ps: int, a: EventBuffer, b: EventBuffer) -> None:
         """Refit without what lies beyond the last sign of pairs."""

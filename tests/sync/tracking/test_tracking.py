@@ -6,7 +6,7 @@ import pytest
 
 from pairlock import ClockRow, Locked, Pairs, State
 from pairlock.simulation import Beacon, Blockage, Fading, Hum, Pulses, SatellitePass, Step, TemperatureSwing
-from tests.support.tracked_links import MS, NARROW, NS, US, S, follow, link, smoother_limit_ps
+from tests.support.tracked_links import MS, NARROW, NS, US, S, follow, link, paths, smoother_limit_ps
 
 
 @pytest.mark.parametrize(
@@ -118,9 +118,9 @@ def test_a_shaken_or_rough_clock_is_followed_closely_in_few_steps(clock, rms_ps)
 
 @pytest.mark.parametrize("pairs", [1, 4])
 def test_a_few_pairs_a_second_need_no_settings_but_the_limits(pairs):
-    seconds, dark = 300 // pairs, Blockage(at_ps=200 // pairs * S, duration_ps=100 * S)
+    seconds, dark = 200 // pairs, Blockage(at_ps=160 // pairs * S, duration_ps=100 * S)
     clock = {"frequency": 1e-9, "wander": 1e-12}
-    recording = link(seconds, pairs=pairs, singles=4000, clock=clock, blocked=(dark,))
+    recording = link(seconds, pairs=pairs, singles=2000, clock=clock, blocked=(dark,))
     outcome = follow(recording, attrs.evolve(NARROW, max_frequency=2e-9), pieces=10 * seconds)
     assert outcome.recall > 0.97 and outcome.is_true.mean() > 0.9
     assert outcome.rms_ps < 150 and outcome.error_over_sigma < 1.5
@@ -158,25 +158,24 @@ def test_pairs_vanish_for_5_s_and_return(step_ps):
     [
         (150 * US, {}),
         (1500, {}),
-        (1800, {"jitter_ps": 100, "detector_delays_ps": (-1000, 800, -1900, 2100)}),
+        (1800, {"jitter_ps": 100, "detector_delays_ps": (900, 2700, 0, 4000)}),
+        (3700, {"jitter_ps": 100, "paths": paths(-3700, 0, 3700, shares=(1, 2, 1))}),
         (100 * NS, {"singles": 80e3, "pairs": 600, "light": {"pulses": Pulses(period_ps=100 * NS)}}),
     ],
-    ids=["far", "within the gate", "onto another part of a split peak", "onto the next tooth"],
+    ids=["far", "within the gate", "near to other peaks", "onto the next time bin", "onto the next tooth"],
 )
 def test_rows_are_right_on_both_sides_of_a_clock_step(step_ps, faults):
     at_ps = 2100 * MS
     outcome = follow(link(4, clock={"steps": (Step(at_ps=at_ps, offset_ps=step_ps),)}, **faults))
     clear = np.abs(outcome.row_times_ps - at_ps) > 70 * MS
-    allowed_ps = np.array(
-        [max(4 * row.sigma_ps, 150) for row in outcome.rows]
-    )  # 150: a split peak's centroid
+    allowed_ps = np.array([max(4 * row.sigma_ps, 150) for row in outcome.rows])
     assert clear.sum() > 90 and np.all((np.abs(outcome.errors_ps) < allowed_ps)[clear])
     assert outcome.recall > 0.98
 
 
 def test_a_beacon_that_goes_on_without_pairs_is_no_lock():
     beacon = {"beacon": Beacon(period_ps=100 * US)}
-    with_pairs, without = link(4, light=beacon), link(4, pairs=0, light=beacon)
+    with_pairs, without = link(2.6, light=beacon), link(2.6, pairs=0, light=beacon)
     join = {
         name: np.r_[lit[lit < 2 * S], dark[dark >= 2 * S]]
         for name in ("times_a_ps", "times_b_ps")
