@@ -1,3 +1,4 @@
+import re
 import tomllib
 
 import pytest
@@ -38,9 +39,9 @@ def test_the_second_experiment_of_the_paper_is_found_to_2_ns_and_1_4_ppb(method)
 
 def test_once_bob_follows_the_advice_on_his_delays_both_nodes_are_right():
     first = run_scenario("detector-delays")
-    advice = [line for line in first.log if "delays = " in line.text]
+    advice = [line for line in first.log if ", or delays = " in line.text]
     assert {line.node for line in advice} == {"bob"}
-    delays = tomllib.loads(advice[-1].text[advice[-1].text.index("delays = ") :])["delays"]
+    delays = tomllib.loads(re.search(r"delays = \{.*?\}", advice[-1].text)[0])["delays"]
     after = run_scenario(
         "detector-delays", changes={"nodes.bob.delays": delays, "duration": "5s"}
     ).measurements
