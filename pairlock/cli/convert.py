@@ -32,7 +32,9 @@ _FORMAT_BY_SUFFIX = {".a1": "a1", ".npy": "npy", ".csv": "text", ".txt": "text"}
 @click.argument("source", type=RECORDING)
 @click.argument("output", type=click.Path(path_type=Path))
 @click.option(
-    "--to", type=click.Choice(list(_WRITERS)), help="By default from the name: .a1, .npy, .csv, .txt."
+    "--to",
+    type=click.Choice(list(_WRITERS)),
+    help="The format to write. By default it follows from the name: .a1, .npy, .csv or .txt.",
 )
 @click.option(
     "--onto-a",
@@ -41,7 +43,12 @@ _FORMAT_BY_SUFFIX = {".a1": "a1", ".npy": "npy", ".csv": "text", ".txt": "text"}
     metavar="RUN_FOLDER",
     help="SOURCE is B's recording: put its times on A's clock, as this run measured it.",
 )
-@click.option("--session", type=int, help="Which of a node's sessions to use. By default, the latest.")
+@click.option(
+    "--session",
+    type=int,
+    metavar="NUMBER",
+    help="Which of the run's sessions to use. By default, the latest.",
+)
 @click.option("--renumber", is_flag=True, help="Number the --channels 1, 2, ... in the order given.")
 @one_source
 def command(
@@ -53,7 +60,7 @@ def command(
     renumber: bool,
     options: ReadOptions,
 ) -> None:
-    """Write the events of SOURCE to a new file, unwrapped and in order."""
+    """Write the events of SOURCE to the new file OUTPUT, in order of time."""
     refuse_existing(output)
     format = to or _FORMAT_BY_SUFFIX.get(output.suffix.lower())
     if format is None:

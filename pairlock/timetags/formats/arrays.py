@@ -16,7 +16,7 @@ from pairlock.timetags.formats.lines import as_text
 from pairlock.timetags.model.records import Records
 from pairlock.timetags.model.scale import Scale
 
-NUMBER_KINDS = "iufmM"
+NUMBER_KINDS = "iufmMb"
 WORD_KINDS = "SU"
 SAMPLE_ROWS = 256
 
@@ -29,7 +29,7 @@ _PS_PER_NUMPY_UNIT = {
 
 
 def as_numbers(column: NDArray[Any]) -> NDArray[Any]:
-    return column.astype(np.int64) if column.dtype.kind in "mM" else column
+    return column.astype(np.int64) if column.dtype.kind in "mMb" else column
 
 
 def as_floats(column: NDArray[Any]) -> Floats:
@@ -67,6 +67,8 @@ class ArrayReader:
             )
 
     def records(self, times: NDArray[Any], channels: NDArray[Any] | None) -> Records:
+        # Among other fields, times are slow to go over.
+        times = np.require(times, requirements="CA")
         return Records(self.scale.numbers_to_ps(as_numbers(times)), self._detectors(channels, times.size))
 
     def filled_records(self, times: NDArray[Any], channels: NDArray[Any] | None) -> Records:

@@ -11,6 +11,8 @@ PADS = ("NaN", "nan")
 """What most programs fill a short column with."""
 
 _PAD = re.compile(r"|[+-]?nan|n/?a|#n/a|<na>|nat|null|none|-+", re.I)
+_BRACKETED = re.compile(r"[(\[{]+([^()\[\]{}]*)[)\]}]+,?\s*")
+"""A row as Python prints a tuple or a list."""
 _MAX_NAME_LENGTH = 40
 _SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 _OTHER_GROUP_MARKS = _SPACES + "'\N{RIGHT SINGLE QUOTATION MARK}_"
@@ -28,6 +30,8 @@ _NUMBERS = {mark: _number_pattern(mark) for mark in ".,"}
 
 def plain_number(cell: str, decimal_mark: str) -> str | None:
     """A cell's number with a decimal point and no grouping, or None if it holds no number."""
+    if cell.isdecimal() and cell.isascii():
+        return cell.lstrip("0") or "0"
     match = _NUMBERS[decimal_mark].fullmatch(cell.replace("\N{MINUS SIGN}", "-"))
     if not match:
         return None
@@ -38,6 +42,8 @@ def plain_number(cell: str, decimal_mark: str) -> str | None:
 def split(line: str, separator: str) -> list[str]:
     """A line's cells, without any comment after them."""
     line = re.split(r"\s(?:#|//)", line, maxsplit=1)[0] if "#" in line or "//" in line else line
+    if line[:1] in "([{" and (inside := _BRACKETED.fullmatch(line)):
+        line = inside[1]
     if separator == " ":
         line = line.replace("\t", " ").strip(" ")
     if '"' in line:
@@ -52,11 +58,13 @@ def is_number(cell: str) -> bool:
 
 
 def is_pad(cell: str) -> bool:
-    return _PAD.fullmatch(cell) is not None
+    return not cell.isdecimal() and _PAD.fullmatch(cell) is not None
 
 
 def is_name(cell: str) -> bool:
     """Could this name a channel? A lone sign could, but not a spreadsheet's #VALUE!."""
+    if cell.isdecimal():
+        return False
     is_word = len(cell) <= _MAX_NAME_LENGTH and any(map(str.isalpha, cell)) and not cell.startswith("#")
     return cell in ("+", "-") or (is_word and not is_pad(cell) and not is_number(cell))
 

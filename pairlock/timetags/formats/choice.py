@@ -1,5 +1,6 @@
 """Which columns of a table hold the times, and which the channels."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import attrs
@@ -28,6 +29,7 @@ HOW_TO_NAME_TIMES = (
     f"or, if each is a channel, give it a list of them or {EVERY_COLUMN}"
 )
 
+_PULSES = re.compile("pps|sync|trig", re.I)
 _MAX_UNNAMED_LABELS = 16
 _MAX_UNNAMED_LABEL_LENGTH = 8
 
@@ -105,6 +107,11 @@ def choose_channel(
         raise InputError(
             f"{listed} could each hold the channels; name one with {describe_option('channel_column')}"
         )
+    for column, words in labels.items():
+        if column not in candidates and len(set(words)) > 1 and _could_name_channels(words):
+            context.assume(
+                f"{_label(column, names)} is assumed not to tell detectors apart", "channel_column"
+            )
     return candidates[0] if candidates else None
 
 
@@ -142,7 +149,7 @@ def _channel_columns(names: Sequence[str], values: Mapping[int, Floats], context
     named = channels_in_headings(names)
     if len(set(named.values())) == len(named) > 1 and filled and named.keys() >= set(filled):
         for column, name in enumerate(names):
-            if column not in named and column not in values and name:
+            if column not in named and column not in values and (names_time(name) or _PULSES.search(name)):
                 context.assume(f"{_label(column, names)} is assumed to be no channel", "time_column")
         return list(named)
     # Two columns are as likely to be the two sites.
@@ -166,7 +173,7 @@ def _time_candidates(names: Sequence[str], values: Mapping[int, Floats]) -> list
     if len(values) == 1:
         return [c for c in values if not (names_channel(names[c]) and looks_like_channels(values[c]))]
     if named := [column for column in values if names_time(names[column])]:
-        return named
+        return [column for column in named if not looks_like_channels(values[column])] or named
     rising = {
         column: numbers
         for column, numbers in values.items()

@@ -1,7 +1,6 @@
 """What all decoders share."""
 
 import io
-import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from fractions import Fraction
@@ -97,6 +96,8 @@ class Decoder(ABC):
     wrap_period_ps: int | None = None
     reads_by_itself = False
     """It needs no more bytes."""
+    waits_for_end = False
+    """It gives no event before the last byte."""
     share_read: float | None = None
     """If the bytes that it has taken do not tell."""
 
@@ -152,8 +153,12 @@ class RowDecoder(Decoder):
 class FileDecoder(Decoder):
     """For formats that are read out of order. Bytes that are piped or unpacked go to a temporary file."""
 
+    waits_for_end = True
+
     def __init__(self, context: Context) -> None:
         self.context = context
+        import tempfile  # It is slow to import, and seldom needed.
+
         self._path = context.path
         self._spool = None if self._path else tempfile.TemporaryFile()  # noqa: SIM115
         self.reads_by_itself = self._spool is None

@@ -60,7 +60,7 @@ class _EpochDecoder(Decoder):
     wrap_period_ps = WRAP_PERIOD_PS
     header_layout: struct.Struct
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         self._context = context
         self._unread = b""
         self._header: tuple[int, ...] = ()
@@ -112,14 +112,14 @@ class T1Decoder(_EpochDecoder):
     format = "qcrypto-t1"
     header_layout = T1_HEADER
 
-    def __init__(self, context: Context, sample: Sample) -> None:
-        super().__init__(context)
-        rows = sample.rows("<u8", T1_HEADER.size)
-        context.has_phase_bits |= has_phase_bits(swap_halves(rows[: _count_before_zero(rows)][:512]))
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
+        super().__init__(context, format, sample)
+        rows = sample.rows("<u8", T1_HEADER.size)[:512]
+        context.has_phase_bits |= has_phase_bits(swap_halves(rows[: _count_before_zero(rows)]))
 
     def _read_body(self) -> Iterator[Records]:
         rows = np.frombuffer(self._unread, "<u8", len(self._unread) // 8)
-        count = _count_before_zero(rows)
+        count = rows.size if self._count + rows.size < self._header[2] else _count_before_zero(rows)
         self._is_inside = count == rows.size
         self._unread = self._unread[8 * min(count + 1, rows.size) :]
         self._count += count

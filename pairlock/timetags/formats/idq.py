@@ -94,7 +94,7 @@ class ReferenceClock:
 
 
 class IdqDecoder(RowDecoder):
-    def __init__(self, context: Context, format: str) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
         self.format = format
         self.row = np.dtype("<i8") if format == "idq" else _INDEXED_ROW

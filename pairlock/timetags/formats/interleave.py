@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pairlock.common.arrays import Bools, Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import format_duration
+from pairlock.timetags.formats.decoder import MAX_SPOOL_BYTES
 from pairlock.timetags.model.channels import Channels
 from pairlock.timetags.model.read_options import describe_option
 from pairlock.timetags.model.records import DISORDER_PS, Records, join
@@ -87,6 +88,8 @@ class Spool:
         if times_ps.size:
             self._by_number[number].write(times_ps.tobytes())
             self._latest_ps[number] = int(times_ps[-1])
+            if self._by_number[number].tell() > MAX_SPOOL_BYTES:
+                raise InputError(f"channel {number} has over {MAX_SPOOL_BYTES // 8} events; write one a row")
 
     def would_fall(self, number: int, times_ps: Ints) -> bool:
         return number in self._latest_ps and bool((times_ps < self._latest_ps[number]).any())

@@ -25,7 +25,7 @@ _CHANNEL_TYPES = ("u1", "i2", "i4", "i8", "f8")
 class LayoutDecoder(RowDecoder):
     format = "layout"
 
-    def __init__(self, context: Context, sample: Sample) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
         assert context.options.layout is not None
         layout = parse_layout(context.options.layout)
@@ -73,6 +73,7 @@ def ask_for_layout(layouts: list[str], others: list[str]) -> InputError:
 
 def fitting_layouts(sample: Sample, *, telling: bool = False) -> list[str]:
     """The usual layouts under which times rise. If `telling`, only those that plain times never fit."""
+    sample = Sample(sample.data[: 16 * SAMPLE_ROWS], False)
     for header_bytes in _HEADER_BYTES[: 1 if telling else None]:
         header = f"header:{header_bytes}," if header_bytes else ""
         if fitting := [header + text for text in _usual_layouts() if _fits(sample, header + text, telling)]:
@@ -94,9 +95,10 @@ def _fits(sample: Sample, text: str, telling: bool) -> bool:
     if rows.size < _FEWEST_ROWS // 2:
         return False
     times = rows["time"]
-    rises = times[1:] > times[:-1]
+    if np.count_nonzero(times[1:] > times[:-1]) < 0.9 * (times.size - 1):
+        return False
     is_float_in_disguise = times.dtype.kind == "i" and not 0 <= times.min() <= times.max() < 2**61
-    if rises.mean() < 0.9 or is_float_in_disguise or not _is_sane(as_floats(times)):
+    if is_float_in_disguise or not _is_sane(as_floats(times)):
         return False
     if layout.record.names == ("time",):
         return not telling or times.itemsize < 8

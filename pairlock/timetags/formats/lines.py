@@ -13,6 +13,9 @@ MAX_LINE_BYTES = 2**16
 
 # A spreadsheet's #N/A or #VALUE! is a lost value, not a comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?](?:\W|$)|N/[AV]\b|NV\b)|%|//|!")
+NO_PHOTON = r"(?:[0-9]+ +)?(?:MK|MAR|OFL) +[0-9*][0-9a-f. ]*"
+"""A marker or an overflow, in the text that PicoQuant's demo programs write."""
+_NO_PHOTON = re.compile(NO_PHOTON)
 
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
 # Blank space, a stray byte-order mark, the end-of-file mark of DOS, and the empty cells of a blank row.
@@ -81,9 +84,11 @@ def is_text(sample: Sample) -> bool:
 
 
 def is_filler(line: str) -> bool:
-    """A blank row or a comment."""
+    """A blank row, a comment, or a row that is no photon."""
+    if line[:1].isdigit() and " " not in line:
+        return False
     content = line.lstrip(_NOTHING)
-    return not content or _COMMENT.match(content) is not None
+    return not content or bool(_COMMENT.match(content) or _NO_PHOTON.fullmatch(content))
 
 
 def sample_lines(sample: Sample) -> list[str]:

@@ -27,7 +27,6 @@ from pairlock.timetags.formats.interleave import BLOCK_ROWS, Spool
 from pairlock.timetags.formats.qutools import allow_for_markers
 from pairlock.timetags.model.records import NO_RECORDS, Records
 
-MAGIC = b"\x93NUMPY"
 MAX_COLUMNS = 64
 MAX_ROW_BYTES = 2**11
 
@@ -59,7 +58,7 @@ def read_npy_header(file: IO[bytes]) -> NpyHeader:
             )
     except (ValueError, SyntaxError, TypeError, LookupError, TokenError, struct.error) as error:
         raise InputError(f"its npy header is damaged ({str(error)[:100]!r})") from None
-    return NpyHeader(shape, is_fortran, dtype, len(MAGIC) + 2 + size_layout.size + size)
+    return NpyHeader(shape, is_fortran, dtype, np.lib.format.MAGIC_LEN + size_layout.size + size)
 
 
 def is_stored_by_column(shape: tuple[int, ...]) -> bool:
@@ -67,7 +66,7 @@ def is_stored_by_column(shape: tuple[int, ...]) -> bool:
     return shape[1] > max(shape[0], 2)
 
 
-def open_npy(context: Context, sample: Sample) -> Decoder:
+def open_npy(context: Context, format: str, sample: Sample) -> Decoder:
     header = read_npy_header(io.BytesIO(sample.data))
     shape, dtype = header.shape, header.dtype
     kinds = [dtype[name].kind for name in dtype.names] if dtype.names else [dtype.kind]
@@ -111,6 +110,7 @@ class _Table:
             raise InputError("a column that should hold times does not hold numbers")
         self._readers = {i: ArrayReader(context, columns[i], unit_in(names[i])) for i in times}
         self.wrap_period_ps = self._readers[times[0]].scale.wrap_period_ps
+        self.has_channel_columns = isinstance(choice, ChannelColumns)
         if isinstance(choice, ChannelColumns):
             self._spool = Spool(choice.numbers)
         else:
@@ -144,6 +144,7 @@ class _RowsDecoder(RowDecoder):
             raise InputError("it holds a header but no events")
         self._table = _Table(context, first_rows)
         self.wrap_period_ps = self._table.wrap_period_ps
+        self.waits_for_end = self._table.has_channel_columns
 
     def read_header(self, start: bytes) -> int | None:
         return self._offset

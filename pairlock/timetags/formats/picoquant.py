@@ -17,15 +17,14 @@ from pairlock.common.arrays import Bools, Ints
 from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S
 from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample
+from pairlock.timetags.formats.signatures import T3_MODE
 from pairlock.timetags.model.channels import translate
 from pairlock.timetags.model.records import BLANK, DUMMY, MARKER, Records
 
-MAGICS = {b"PQTTTR\0\0": "ptu", b"HydraHarp\0": "ht2", b"PicoHarp 300\0": "pt2"}
 BARE_FORMATS = ("picoharp-t2", "hydraharp-t2")
 MAX_HEADER_BYTES = 2**24
 MARKERS = range(101, 105)
 """The channel numbers of marker inputs 1 to 4."""
-T3_MODE = "T3 mode, whose times count laser pulses and not the tagger's own clock; record in T2 mode"
 
 _TAG_BYTES = 48
 _SYNC = 64

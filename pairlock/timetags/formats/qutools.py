@@ -63,7 +63,7 @@ def allow_for_markers(context: Context, first_channels: NDArray[Any], *, is_like
 class QutoolsDecoder(RowDecoder):
     row = _ROW
 
-    def __init__(self, context: Context, format: str) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
         self.format = format
         context.channels.keep_for_markers(MARKERS)
@@ -84,7 +84,7 @@ class PackedQutoolsDecoder(RowDecoder):
     format = "qutools-compressed"
     row = _PACKED_ROW
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
         self._scale = context.scale(context.unit_ps(hint=UNIT_HINT))
         self._counter = ShortCounter(_PACKED_TIME_BITS, context.tally)

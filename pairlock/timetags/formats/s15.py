@@ -26,11 +26,15 @@ WRAP_PERIOD_PS = 2**46 * 1000
 
 Words = NDArray[np.uint64]
 
+_FLAG_WORDS = 1024
+"""Enough to see what the flags do."""
 _HEX_DIGITS = {"a0": 8, "a2": 16, "a2-legacy": 16}
 
 
 def swap_halves(words: Words) -> Words:
-    return words << np.uint64(32) | words >> np.uint64(32)
+    swapped = words << np.uint64(32)
+    swapped |= words >> np.uint64(32)
+    return swapped
 
 
 def times_of(words: Words) -> Ints:
@@ -47,6 +51,7 @@ def has_phase_bits(words: Words) -> bool:
 
     Later cards have flags there, of which bits 9 to 6 never change, and finer time from bit 10 up.
     """
+    words = words[:_FLAG_WORDS]
     words = words[words != 0]
     return _count_patterns(words) > 2 and not (words & np.uint64(0x6000)).any()
 
@@ -90,6 +95,7 @@ def _could_be_events(words: Words) -> bool:
 
 def _is_other_packing(words: Words) -> bool:
     """Home-made records also put a channel below a time, but not at this bit."""
+    words = words[:_FLAG_WORDS]
     clicks = words[(words & np.uint64(DUMMY_BIT) == 0) & (words != 0)]
     if clicks.size < 16 or has_phase_bits(words):
         return False
@@ -98,8 +104,9 @@ def _is_other_packing(words: Words) -> bool:
 
 
 def _has_usual_flags(words: Words) -> bool:
+    words = words[:_FLAG_WORDS]
     # Channels that are numbered 1 to 4 would pass for masks of inputs 1, 2, both, and 3.
-    is_numbered = set(np.unique(words & np.uint64(INPUT_BITS)).tolist()) == {1, 2, 3, 4}
+    is_numbered = set((words & np.uint64(INPUT_BITS)).tolist()) == {1, 2, 3, 4}
     return words.size < 16 or (_count_patterns(words) <= 2 and not is_numbered)
 
 
@@ -178,7 +185,9 @@ class HexDecoder(Decoder):
         self._lines = Lines(sample)
         self._half_word = b""
         context.has_phase_bits |= has_phase_bits(
-            _words_of_hex(_hex_digits(_filled_lines(sample), self._width), format)
+            _words_of_hex(
+                _hex_digits(_filled_lines(Sample(sample.data[: 2**13], False)), self._width), format
+            )
         )
 
     def decode(self, data: bytes) -> Iterator[Records]:

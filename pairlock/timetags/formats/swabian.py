@@ -35,7 +35,7 @@ class SwabianDecoder(RowDecoder):
     format = "swabian"
     row = _ROW
 
-    def __init__(self, context: Context, sample: Sample) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
         if context.options.format is None and not sample.rows(_ROW)["channel"].any():
             context.assume("it has no header, and is assumed to be a Swabian dump, in ps", "layout", "unit")

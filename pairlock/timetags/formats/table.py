@@ -26,6 +26,7 @@ MAX_COLUMNS = 256
 
 _SAMPLE_LINES = 400
 _LIVE_ROWS = 16
+_ALONG_LINES = "its numbers run along its lines; save one event a line, or use an .npy file"
 # Such as "Acquisition time (s): 10", which says nothing about the rows.
 _SETTING = re.compile(r"[:=,;\t]\s*[0-9][0-9.,eE+-]*\s*[^\W\d]{0,3}[,;\s]*$|[)\]] +[0-9.,]+\s*$")
 _UNIT_NOTE = re.compile(r"\W*(?:time ?(?:stamp)?[ _]?)?units?\b(.*)", re.I)
@@ -138,6 +139,8 @@ def _fuller_rows(rows: dict[int, list[str]], shapes: dict[int, tuple[int, ...]],
 def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
     lines = sample_lines(sample)
     filled = dict([(index, line) for index, line in enumerate(lines) if not is_filler(line)][:_SAMPLE_LINES])
+    if not any(lines) and not sample.is_whole and sample.data[-99:].strip():
+        raise InputError(_ALONG_LINES)
     if not filled:
         raise InputError("it holds only blank lines and comments")
     text = "".join(filled.values())
@@ -150,6 +153,8 @@ def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
     readings = [reading for reading in readings if 2 * len(reading.rows) > most_rows]
     reading = _choose_reading(readings, lines, options)
 
+    if len(reading.rows) < _LIVE_ROWS and len(reading.numeric) > 4 * _LIVE_ROWS:
+        raise InputError(_ALONG_LINES)
     reading = _below_column_numbers(reading, filled)
     header_line, names = _find_header(lines[: reading.first_line], reading)
     decimal_mark = _find_decimal_mark(reading, options)
@@ -160,7 +165,12 @@ def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
     if header_line is not None:
         # Below the header, a row that fits badly is a fault to report, not a title to pass over.
         below = (index for index in filled if index > header_line)
-        first_line = next(i for i in below if any(map(is_number, split(lines[i], reading.separator))))
+        words = {cell for row in reading.rows for cell in row if is_name(cell)}
+        first_line = next(
+            index
+            for index in below
+            if any(is_number(cell) or cell in words for cell in split(lines[index], reading.separator))
+        )
     notes = (unit_in(f"unit {match[1]}") for line in lines[:first_line] if (match := _UNIT_NOTE.match(line)))
     return TableShape(
         preamble=lines[:first_line],
@@ -177,7 +187,11 @@ def find_shape(sample: Sample, options: ReadOptions) -> TableShape:
 def _below_column_numbers(reading: _Reading, filled: dict[int, str]) -> _Reading:
     """pandas heads columns that have no names with 0, 1, 2, ..."""
     cells = [cell for cell in reading.rows[0] if cell]
-    if len(cells) < 3 or len(reading.rows) < 2 or cells != [str(number) for number in range(len(cells))]:
+    if len(cells) < 2 or len(reading.rows) < 3 or cells != [str(number) for number in range(len(cells))]:
+        return reading
+    # "0,1" may as well be a first click, at time zero.
+    times = reading.values(".").get(0, np.zeros(0))
+    if reading.width == 2 and (times.size < 8 or 0 < 100 * np.median(np.diff(times)) >= times[1]):
         return reading
     second_line = next(index for index in filled if index > reading.first_line)
     return attrs.evolve(reading, first_line=second_line, rows=reading.rows[1:])

@@ -1,5 +1,6 @@
 """Text tables as people save them. Regular rows are read all at once, and odd ones tidied one by one."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Iterator
 from decimal import Decimal
@@ -18,7 +19,7 @@ from pairlock.timetags.formats.decimals import Cells, Numbers
 from pairlock.timetags.formats.decoder import Context, Decoder, Sample
 from pairlock.timetags.formats.idq import ReferenceClock, could_be_indexed
 from pairlock.timetags.formats.interleave import Padding, Spool
-from pairlock.timetags.formats.lines import Lines, as_text, is_filler
+from pairlock.timetags.formats.lines import NO_PHOTON, Lines, as_text, is_filler
 from pairlock.timetags.formats.table import TableShape, find_shape
 from pairlock.timetags.model.read_options import MAX_CHANNEL, describe_option
 from pairlock.timetags.model.records import Records
@@ -26,10 +27,11 @@ from pairlock.timetags.model.scale import Scale
 
 MAX_FOOTER_LINES = 20
 
+_NO_PHOTON_LINE = re.compile(f"^ *{NO_PHOTON}$".encode(), re.M)
 _BEYOND = "the time is beyond the 106 days that fit in 64 bits of picoseconds"
 
 
-def open_text(context: Context, sample: Sample) -> Decoder:
+def open_text(context: Context, format: str, sample: Sample) -> Decoder:
     shape = find_shape(sample, context.options)
     choice = choose_columns(shape.names, shape.values, context)
     if isinstance(choice, ChannelColumns):
@@ -125,6 +127,7 @@ class _EventRowsDecoder(_TableDecoder):
         others = {column: values for column, values in shape.values.items() if column != time_column}
         labels = shape.labels(time_column)
         self._second_column = choose_channel(shape.names, others, labels, context)
+        self._is_picoquant = not {"CH", "CHN"}.isdisjoint(shape.rows[0])
         self._has_names = self._second_column in labels
         self._reference = ReferenceClock(context) if self._is_idq() else None
         if self._reference:
@@ -158,6 +161,9 @@ class _EventRowsDecoder(_TableDecoder):
         )
 
     def _convert(self, first_line: int, text: bytes) -> Iterator[Records]:
+        if self._is_picoquant:
+            text, count = _NO_PHOTON_LINE.subn(b"", text)
+            self._context.tally.counts.dummies += count
         self._last_line = text[text.rfind(b"\n", 0, -1) + 1 : -1]
         times_ps, seconds = self._parse(first_line, text)
         if times_ps.size:
@@ -284,6 +290,8 @@ class _EventRowsDecoder(_TableDecoder):
 
 
 class _ChannelColumnsDecoder(_TableDecoder):
+    waits_for_end = True
+
     def __init__(self, context: Context, sample: Sample, shape: TableShape, choice: ChannelColumns) -> None:
         super().__init__(context, sample, shape)
         self._numbers = choice.numbers

@@ -24,7 +24,7 @@ from pairlock.timetags.formats.decoder import Context
 from pairlock.timetags.live import feeds
 from pairlock.timetags.model.channels import Channels
 from pairlock.timetags.model.records import MARKER, NO_RECORDS, Records
-from pairlock.timetags.model.reports import SourceItem, TaggerAbsent, TaggerBack
+from pairlock.timetags.model.reports import CounterRestarted, SourceItem, TaggerAbsent, TaggerBack
 from pairlock.timetags.model.tally import Counts, Tally
 from pairlock.timetags.options import STANDARD_INPUT, ReadOptions, SourceSpec
 from pairlock.timetags.ordering.sequencer import Sequencer
@@ -32,7 +32,7 @@ from pairlock.timetags.ordering.timeline import Pace
 from pairlock.timetags.recording import Recording, open_recording
 from pairlock.timetags.sources.reader import Reader, close_account, naming
 
-__all__ = ["EventSource", "open_arrays", "open_source"]
+__all__ = ["CounterRestarted", "EventSource", "TaggerAbsent", "TaggerBack", "open_arrays", "open_source"]
 
 Batch = ArrayLike | tuple[ArrayLike, ArrayLike] | EventBlock
 """Times, or times and their channels."""

@@ -141,6 +141,8 @@ class Reader:
             self.format = decoder.format
             self.compression = decompressor.name if decompressor else None
             self._context.known_format = self.format
+            if self._pace.live and decoder.waits_for_end:
+                self._context.tally.warn("in this form, its events can be read only once it has ended")
 
 
 def close_account(tally: Tally, options: ReadOptions) -> None:

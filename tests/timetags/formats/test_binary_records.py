@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from pairlock.common.errors import InputError
 from pairlock.timetags.options import ReadOptions
+from pairlock.timetags.recording import open_recording
 from tests.timetags import samples
 from tests.timetags.samples import EPOCH_PS, SECOND, light, read, saved
 
@@ -185,6 +186,54 @@ SPC = samples.single_overflows(PULSES, FINE, 16, 4096, 0xC0000001)
 def test_what_holds_no_usable_times_is_refused_by_name(data, cause):
     with pytest.raises(InputError, match=cause):
         read(data)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "cause"), [("spc", "Becker"), ("1.ttbin", "FileReader"), ("pt3", "T3 mode")]
+)
+def test_a_name_explains_only_what_the_content_does_not(tmp_path, suffix, cause):
+    path = tmp_path / f"run.{suffix}"
+    path.write_bytes(np.random.default_rng(1).bytes(999))
+    with pytest.raises(InputError, match=cause):
+        open_recording(path)
+    path.write_bytes(samples.a1(TIMES, DETECTORS))
+    assert open_recording(path).format == "a1"
+
+
+INTACT = [
+    (packed("channel:u1,time:f8"), {"layout": "channel:u1,time:f8", "unit": "ns"}),
+    (packed("time:u4,channel:f4"), {"layout": "time:u4,channel:f4", "unit": "ns"}),
+    (packed("channel:i8,time:i8"), {}),
+    (samples.pt2_file(samples.picoharp_records(TIMES, DETECTORS)), {}),
+    (samples.ht2(TIMES, DETECTORS), {}),
+    (samples.picoharp_records(TIMES, DETECTORS).tobytes(), {}),
+    (RECORDS.tobytes(), {"unit": "ps"}),
+    (samples.t2(TIMES[:30], DETECTORS[:30], 0) + samples.t2(TIMES[:30], DETECTORS[:30], 1), {}),
+    (samples.t1(TIMES[:30], DETECTORS[:30]) + samples.t1(TIMES[30:60], DETECTORS[30:60], 1), {}),
+    (b"ch1_ps,ch2_ps,ch3_ps\n" + b"".join(b"%d,%d,NaN\n" % (t, t + 5) for t in TIMES[:40]), {}),
+    (b"".join(b"%d,%c\n" % (t, b"HVDA"[t % 7 % 4]) for t in TIMES[:60]), {"unit": "ps"}),
+    (saved(np.rec.fromarrays([TIMES[:40], list("HV" * 20)], names="time_ps,det")), {}),
+    (saved(np.c_[TIMES[:30], TIMES[30:60], TIMES[60:90]] * 1.0), {"unit": "ps"}),
+]
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(
+    which=st.integers(0, len(INTACT) - 1),
+    damage=st.lists(st.tuples(st.integers(0, 900), st.binary(max_size=6)), min_size=1, max_size=4),
+    length=st.integers(0, 2500),
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_damage_gives_ordered_events_or_a_plain_error(which, damage, length):
+    data, options = bytearray(INTACT[which][0]), INTACT[which][1]
+    for at, junk in damage:
+        data[at : at + len(junk)] = junk
+    try:
+        events = read(bytes(data[:length]), **options)
+    except InputError as error:
+        assert len(str(error)) < 600
+    else:
+        assert events.counts.events == len(events.times)
 
 
 def test_zstd_with_a_long_window():

@@ -54,6 +54,37 @@ def test_a_name_that_first_comes_late_and_a_selection():
     assert read(data, channels=(22,)).times == [TIMES[-1] + 5]
 
 
+def test_a_bad_first_row_is_not_taken_for_a_title():
+    with pytest.raises(InputError, match="line 2: the time 'NaN' is not a number"):
+        read(rows("time_ps,channel\nNaN,H\n", "{ps},{name}", "HVDA"))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("0,1\n", "{ps},{name}"),
+        ("", "({name}, {ps})"),
+        ("", "[{ps} {name}]"),
+        ("TagType,Channel,Timestamp\n", "0,{name},{ps}"),
+        ("ev chn       time/ps\n\n", "CH  {name} {ps:14d}\nMK  1 {ps:14d}"),
+        ("", "CHN {name} {ps}\n7 OFL *  1\n8 MAR 2 {ps}"),
+    ],
+)
+def test_what_acquisition_scripts_print(header, row):
+    events = read(rows(header, row, "1234"), unit="ps")
+    assert events.equal(TIMES, DETECTORS) and not events.warnings and not events.assumptions
+
+
+def test_a_first_click_at_time_zero_is_no_header():
+    data = "".join(f"{ps},1\n" for ps in TIMES - TIMES[0]).encode()
+    assert read(data, unit="ps").times == (TIMES - TIMES[0]).tolist()
+
+
+def test_a_second_column_that_could_tell_detectors_apart_is_mentioned():
+    data = rows("time_ps,basis,bit\n", "{ps},{name}", ["Z,0", "Z,1", "X,0", "X,1"])
+    assert "('basis') is assumed not to tell detectors apart" in read(data).assumptions[0]
+
+
 def test_a_column_of_words_is_said_to_be_taken_for_the_channels():
     data = rows("time_ps,edge\n", "{ps},{name}", ["rising", "falling"] * 2)
     assert "--channel-column" in read(data).assumptions[0]
@@ -123,6 +154,10 @@ def test_two_columns_may_be_two_sites_and_are_asked_about(header):
         assert read(data, unit="ps", time_column=wanted).equal(TIMES[is_there], DETECTORS[is_there])
 
 
+def test_a_live_table_of_columns_says_that_it_must_end_first():
+    assert "only once it has ended" in read(wide(HEADER), live=True).warnings[0]
+
+
 def test_a_padded_npy_table():
     table = np.full((4, 200), np.nan)
     for row, own in enumerate(TIMES[number == DETECTORS] for number in range(1, 5)):
@@ -137,6 +172,8 @@ def test_a_padded_npy_table():
         (wide(HEADER).replace(b"%d" % TIMES[90], b"oops"), r"line \d+: the time 'oops' is not a number"),
         (wide(HEADER).replace(b"%d" % TIMES[90], b"7"), r"the times of channel \d fall back by 7 s"),
         (wide("ch1_ps ch2_ps ch3_ps ch4_ps\n", "", " "), "empty cells between spaces"),
+        (b",".join(b"%d" % time for time in TIMES), "run along its lines"),
+        (b",".join(b"%d" % time for time in np.tile(TIMES, 20)), "run along its lines"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from fractions import Fraction
-from typing import IO
+from typing import IO, TypeVar
 
 from pairlock.common.arrays import Ints
 from pairlock.common.errors import InputError
@@ -12,31 +12,20 @@ from pairlock.timetags.formats.arrays import ArrayReader
 from pairlock.timetags.formats.choice import number_channels
 from pairlock.timetags.formats.columns import unit_in
 from pairlock.timetags.formats.containers.choice import ArrayChooser
-from pairlock.timetags.formats.containers.column import Catalogue, Column
+from pairlock.timetags.formats.containers.column import Catalogue, Column, Pieces
 from pairlock.timetags.formats.containers.hdf5 import open_hdf5
-from pairlock.timetags.formats.containers.matlab import open_matlab, version_4_bytes
+from pairlock.timetags.formats.containers.matlab import open_matlab
+from pairlock.timetags.formats.containers.npz import open_npz
 from pairlock.timetags.formats.decoder import Context, FileDecoder, Sample
 from pairlock.timetags.formats.interleave import BLOCK_ROWS, interleave
 from pairlock.timetags.formats.qutools import allow_for_markers
+from pairlock.timetags.formats.signatures import is_hdf5
 from pairlock.timetags.model.read_options import describe_option
 from pairlock.timetags.model.records import Records
 
-_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-_HDF5_OFFSETS = (0, *(2**bits for bits in range(9, 16)))
+MAX_UNFILLED_ROWS = 2**26
 
-
-def container_formats(sample: Sample) -> list[str]:
-    data = sample.data
-    has_matlab_header = data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI")
-    if has_matlab_header or data[124:128] in (b"\0\1IM", b"\1\0MI") or version_4_bytes(data) is not None:
-        return ["mat"]
-    if _is_hdf5(data):
-        return ["hdf5"]
-    return ["npz"] * data.startswith(b"PK\x03\x04")
-
-
-def _is_hdf5(start: bytes) -> bool:
-    return any(start.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS)
+_Piece = TypeVar("_Piece", Records, Ints)
 
 
 def _unit_of(column: Column) -> Fraction | None:
@@ -44,7 +33,7 @@ def _unit_of(column: Column) -> Fraction | None:
 
 
 class ContainerDecoder(FileDecoder):
-    def __init__(self, context: Context, format: str) -> None:
+    def __init__(self, context: Context, format: str, sample: Sample) -> None:
         super().__init__(context)
         self.format = format
         self._values = self._values_read = 0
@@ -70,12 +59,10 @@ class ContainerDecoder(FileDecoder):
 
     def _open(self, file: IO[bytes]) -> AbstractContextManager[Catalogue]:
         if self.format == "npz":
-            from pairlock.timetags.formats.containers.npz import open_npz  # zipfile is slow to import
-
             return open_npz(file)
-        is_hdf5 = self.format == "hdf5" or _is_hdf5(file.read(1024))
+        needs_h5py = self.format == "hdf5" or is_hdf5(file.read(1024))
         file.seek(0)
-        return open_hdf5(file) if is_hdf5 else open_matlab(file)
+        return open_hdf5(file) if needs_h5py else open_matlab(file)
 
     def _refuse_pulse_counts(self, times: list[Column], catalogue: Catalogue) -> None:
         fine_times = {column.group for column in catalogue.columns if column.own_name == "nanotimes"}
@@ -87,21 +74,27 @@ class ContainerDecoder(FileDecoder):
 
     def _rows(self, times: Column, channels: Column | None, reader: ArrayReader) -> Iterator[Records]:
         channel_pieces = channels.pieces(BLOCK_ROWS) if channels else itertools.repeat(None)
-        for piece, channel_piece in zip(times.pieces(BLOCK_ROWS), channel_pieces, strict=False):
-            self._advance(piece.size)
-            records = reader.filled_records(piece, channel_piece)
-            if not len(records):
-                return  # An array that was never written may be declared as long as its maker liked.
-            yield records
+        pieces = map(reader.filled_records, self._counted(times), channel_pieces)
+        return self._while_filled(pieces, times)
 
     def _one_channel(self, column: Column, reader: ArrayReader) -> Iterator[Ints]:
-        for piece in column.pieces(BLOCK_ROWS):
-            self._advance(piece.size)
-            times_ps = reader.padded_to_ps(piece)
-            if not times_ps.size:
-                return
-            yield times_ps
+        return self._while_filled(map(reader.padded_to_ps, self._counted(column)), column)
 
-    def _advance(self, count: int) -> None:
-        self._values_read += count
-        self.share_read = self._values_read / self._values
+    def _counted(self, column: Column) -> Pieces:
+        for piece in column.pieces(BLOCK_ROWS):
+            self._values_read += piece.size
+            self.share_read = self._values_read / self._values
+            yield piece
+
+    def _while_filled(self, pieces: Iterator[_Piece], column: Column) -> Iterator[_Piece]:
+        """An array that was never written may be declared as long as its maker liked."""
+        unfilled = 0
+        for piece in pieces:
+            unfilled = 0 if len(piece) else unfilled + BLOCK_ROWS
+            if unfilled > MAX_UNFILLED_ROWS:
+                self.context.tally.warn(
+                    f"{column.name[:60]!r} was read only until {unfilled} rows were empty"
+                )
+                return
+            if len(piece):
+                yield piece

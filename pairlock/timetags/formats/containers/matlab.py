@@ -5,7 +5,6 @@ scipy trusts the sizes and types that a file declares. So it is given only what 
 
 import io
 import math
-import re
 import struct
 import warnings
 import zlib
@@ -19,6 +18,7 @@ from numpy.typing import NDArray
 
 from pairlock.common.errors import InputError
 from pairlock.timetags.formats.containers.column import Catalogue, Pieces
+from pairlock.timetags.formats.signatures import version_4_bytes
 
 MAX_BYTES = 2**30
 MAX_DEPTH = 16
@@ -30,8 +30,6 @@ _NUMBER_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
 _BYTES_OF_TYPE = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
 _TEXT_TYPES = (1, 2, 4, 16, 17, 18)
-_VERSION_4_BYTES = (8, 4, 4, 2, 2, 1)
-_VERSION_4_NAME = re.compile(rb"[A-Za-z]\w{0,62}\0")
 
 
 def _too_large() -> InputError:
@@ -42,18 +40,6 @@ def _too_large() -> InputError:
 
 def _damaged(cause: str) -> InputError:
     return InputError(f"it is a MATLAB file that is damaged or cut short: {cause}")
-
-
-def version_4_bytes(start: bytes | memoryview) -> int | None:
-    """The length of the variable that begins here, if it is one of version 4."""
-    for order, machine in ("<", 0), (">", 1):
-        if len(start) > 20:
-            kind, rows, columns, is_complex, name_bytes = struct.unpack_from(f"{order}5I", start)
-            precision, form = divmod(kind - 1000 * machine, 10)
-            is_usual = 0 <= precision < len(_VERSION_4_BYTES) and form <= 2 and is_complex <= 1
-            if is_usual and _VERSION_4_NAME.fullmatch(start[20 : 20 + min(name_bytes, 65)]):
-                return int(20 + name_bytes + rows * columns * _VERSION_4_BYTES[precision] * (1 + is_complex))
-    return None
 
 
 @contextmanager

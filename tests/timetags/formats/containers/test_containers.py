@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pairlock.common.errors import InputError
-from pairlock.timetags.formats.containers import matlab
+from pairlock.timetags.formats.containers import decoder, matlab
 from pairlock.timetags.recording import open_recording
 from tests.timetags.samples import Events, light, read, saved
 
@@ -181,11 +181,20 @@ def test_a_compressed_container_is_read_twice(tmp_path):
     assert Events(recording).equal(TIMES, DETECTORS) and Events(recording).equal(TIMES, DETECTORS)
 
 
-def test_an_hdf5_array_declared_far_longer_than_it_was_written():
+def test_an_hdf5_array_declared_far_longer_than_it_was_written(monkeypatch):
     def amend(root):
         root.create_dataset("time_ps", (10**15,), "i8", chunks=(1000,))[:600] = TIMES
 
-    assert read(hdf5({}, amend)).times == TIMES.tolist()
+    monkeypatch.setattr(decoder, "MAX_UNFILLED_ROWS", 10**5)
+    events = read(hdf5({}, amend))
+    assert events.times == TIMES.tolist() and "rows were empty" in events.warnings[-1]
+
+
+def test_a_channel_goes_on_after_many_empty_rows():
+    times = light(100_000)[0] * 1.0
+    is_rare = np.isin(np.arange(times.size), [0, 1, 99_000])
+    data = npz({"ch1": np.where(is_rare, np.nan, times), "ch2": np.where(is_rare, times, np.nan)})
+    assert read(data, unit="ps").equal(times, is_rare + 1)
 
 
 def zipped(name, content):
