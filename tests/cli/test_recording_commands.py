@@ -140,3 +140,29 @@ def test_track_overwrites_neither_an_input_nor_an_earlier_run(tmp_path, out):
     with pytest.raises(InputError, match=str(tmp_path / out)):
         run("track", tmp_path / "a", tmp_path / "b", "--out", tmp_path / out)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+def test_channels_are_shown_and_selected_by_their_letters(tmp_path):
+    times, detectors = light(100)
+    rows = (f"{time},{'-HVDA'[detector]}\n" for time, detector in zip(times, detectors, strict=True))
+    (tmp_path / "run").write_text("time_ps,detector\n" + "".join(rows))
+    facts = json.loads(
+        run("inspect", tmp_path / "run", "--json", "--channels", "H,V", "--pps-channel", "A").stdout
+    )
+    counts = np.bincount(detectors)
+    assert {facts["channel_names"][key]: own["events"] for key, own in facts["channels"].items()} == {
+        "H": counts[1],
+        "V": counts[2],
+    }
+    assert facts["pps_pulses"] == counts[4]
+    assert "called 'V'" in run("inspect", tmp_path / "run").stdout
+
+
+def test_convert_by_a_layout_and_inspect_says_what_it_assumes(tmp_path):
+    times, detectors = light(100)
+    (tmp_path / "run").write_bytes(np.c_[detectors, times // 125].astype(">u8").tobytes())
+    layout = ("--layout", "channel:>u8,time:>u8", "--unit", "125ps")
+    run("convert", tmp_path / "run", tmp_path / "run.npy", *layout)
+    assert Events(open_recording(tmp_path / "run.npy")).equal(times, detectors)
+    (tmp_path / "ticks").write_bytes((times // 125).tobytes())
+    assert "assumed" in run("inspect", tmp_path / "ticks").stderr

@@ -68,7 +68,7 @@ class ArrayReader:
 
     def records(self, times: NDArray[Any], channels: NDArray[Any] | None) -> Records:
         # Among other fields, times are slow to go over.
-        times = np.require(times, requirements="CA")
+        times = np.require(times, requirements=("C", "A"))
         return Records(self.scale.numbers_to_ps(as_numbers(times)), self._detectors(channels, times.size))
 
     def filled_records(self, times: NDArray[Any], channels: NDArray[Any] | None) -> Records:
