@@ -18,10 +18,9 @@ from pairlock.sync.settings import SIDES, Settings, Side
 _RATE_SAMPLE_PS = PS_PER_S // 20
 _LEAP_PS = 2 * PS_PER_S
 
-_MODEL_WEIGHT, _ROUGH_WEIGHT, _LATE_WEIGHT, _MARKER_WEIGHT = 4.0, 1.0, 0.15, 4.0
+_MODEL_WEIGHT, _MARKER_WEIGHT, _ROUGH_WEIGHT, _OLDER_WEIGHT, _LATE_WEIGHT = 4.0, 4.0, 1.0, 0.3, 0.15
 
 _CENTRE_PATIENCE_PS, _LATE_PATIENCE_PS, _LONGEST_PATIENCE_PS = PS_PER_S // 2, 16 * PS_PER_S, 1024 * PS_PER_S
-_MAX_CENTRES = 2
 
 MAX_PULSE_MATCHES = 24
 # Recordings that were started by hand begin this far apart, and a narrow search is cheap.
@@ -161,7 +160,7 @@ class Acquisition:
         self._main: list[_Search] = []
         """Around the model and the configured offset."""
         self._centres: list[_Search] = []
-        """Around the pings' latest estimates."""
+        """Around the pings' estimate, and the one before it."""
         self._late: list[_Search] = []
         self._marked: list[_Search] = []
         self._guides: list[MarkerGuide] = []
@@ -253,7 +252,9 @@ class Acquisition:
         )
         if not is_covered and self._centre_pace.allows(now_ps):
             centre = self._begin(elsewhere("around the pings' estimate", _ROUGH_WEIGHT, region, prior))
-            self._centres = [centre, *self._centres[: _MAX_CENTRES - 1]]
+            for older in self._centres:
+                older.place = attrs.evolve(older.place, weight=_OLDER_WEIGHT)
+            self._centres = [centre, *self._centres[:1]]
 
     def _match_markers(self) -> None:
         markers, settings, now_ps = self._markers, self._settings, self._a.complete_ps or 0
@@ -329,9 +330,9 @@ class Acquisition:
         ]
 
     def _share_effort(self) -> None:
-        """A live link has one budget of processor time. On a recording, the best place gets it whole."""
+        """A live link's places share one budget of processor time, and a recording's up to two."""
         weights = [search.place.weight for search in self._plausible()]
-        whole = sum(weights) if self._live else max(weights)
+        whole = sum(weights) if self._live else max(*weights, sum(weights) / 2)
         for search in self._searches:
             search.planner.effort = min(search.place.weight / whole, 1.0)
             search.planner.chances = self._planners

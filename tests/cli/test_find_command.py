@@ -4,7 +4,11 @@ import sys
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
+from pairlock import InputError
+from pairlock.cli.find import command
+from pairlock.simulation import OpticalPath, PulsePerSecond, SatellitePass, TwoSources
 from pairlock.timetags.writers import encode_a1
 from tests.sync.search.links import MS, SECOND, link
 
@@ -107,3 +111,66 @@ def test_one_file_is_both_sides_only_with_separate_channels(tmp_path):
         refused = run(*flags)
         assert refused.returncode == 2 and "would only lock to itself" in refused.stderr
     assert error_ps(json.loads(run("--channels-a=1", "--channels-b=4").stdout), recorded) < 200
+
+
+def invoke(folder, recorded, *flags, markers=False):
+    """In this process, which is quicker. With `markers`, input 4 gets the pulses and input 1 all light."""
+    for side in "ab":
+        times_ps, inputs = getattr(recorded, f"times_{side}_ps"), getattr(recorded, f"detectors_{side}")
+        if markers:
+            pulses_ps = getattr(recorded, f"markers_{side}_ps")
+            inputs = np.repeat(np.uint8([1, 4]), [times_ps.size, pulses_ps.size])
+            times_ps = np.append(times_ps, pulses_ps)
+        order = times_ps.argsort(kind="stable")
+        (folder / side).write_bytes(encode_a1(times_ps[order], inputs[order]))
+    arguments = [folder / "a", folder / "b", "--max-offset=50ms", *flags]
+    return CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_every_peak_is_listed(tmp_path):
+    paths = (OpticalPath(delay_ps=0, share=1), OpticalPath(delay_ps=300_000, share=2))
+    recorded = link(0.8, 9000, singles=30e3, bob={"paths": paths})
+    found = json.loads(invoke(tmp_path, recorded, "--json").stdout)
+    assert error_ps(found, recorded, shift_b_ps=300_041) < 200
+    assert [set(peak) for peak in found["peaks"]] == [{"delay_ps", "pairs_per_s", "fwhm_ps"}] * 2
+    assert [peak["delay_ps"] for peak in found["peaks"]] == pytest.approx([-300_041, 0], abs=100)
+    assert [peak["pairs_per_s"] for peak in found["peaks"]] == pytest.approx([3000, 6000], rel=0.15)
+    text = invoke(tmp_path, recorded).stdout
+    assert "in 2 peaks" in text and "-300.0" in text
+
+
+def test_two_way_gives_the_clocks_offset_and_the_path_or_says_why_not(tmp_path, recorded):
+    both = link(0.8, 8000, singles=30e3, light={"two_way": TwoSources(path_delay_ps=245_000_000)})
+    found = json.loads(invoke(tmp_path, both, "--json", "--two-way").stdout)
+    assert abs(found["clock_offset_ps"] - both.truth.offset_ps(found["t_ref_ps"])) < 100
+    assert found["path_delay_ps"] == pytest.approx(245e6 * (1 + 137e-6), abs=100)
+    assert (
+        0 < found["sigma_clock_offset_ps"] < 100 and "one way" in invoke(tmp_path, both, "--two-way").stdout
+    )
+
+    one_peak = invoke(tmp_path, recorded, "--json", "--two-way")
+    found = json.loads(one_peak.stdout)
+    assert found["clock_offset_ps"] is None and found["warnings"][0] in one_peak.stderr
+
+
+def test_a_range_table_leaves_only_the_clocks_to_search_and_must_cover_the_data(tmp_path):
+    passing = {"satellite": SatellitePass(closest_at_ps=60 * SECOND)}
+    recorded = link(0.8, 8000, singles=30e3, bob=passing, clock={"frequency": 1e-7})
+    rows, table = np.column_stack(recorded.truth.range_table()), tmp_path / "pass.csv"
+    np.savetxt(table, rows, "%.6f", ",", header="time_s,range_km", comments="")
+    found = json.loads(
+        invoke(tmp_path, recorded, "--json", "--range", table, "--max-frequency=0.2ppm").stdout
+    )
+    assert error_ps(found, recorded) < 200 and found["frequency"] < -15e-6
+
+    np.savetxt(table, np.add(rows, [100, 0]), "%.6f", ",", header="time_s,range_km", comments="")
+    with pytest.raises(InputError, match=r"pass\.csv.*outside the table"):
+        invoke(tmp_path, recorded, "--range", table)
+
+
+def test_a_pps_input_centres_the_search(tmp_path):
+    clock = {"offset_ps": 400 * MS}
+    recorded = link(2.5, 2000, singles=5e3, both={"pps": PulsePerSecond()}, clock=clock)
+    assert invoke(tmp_path, recorded, "--channels=1", "--max-offset=1ms", markers=True).exit_code == 3
+    done = invoke(tmp_path, recorded, "--json", "--pps-channel=4", "--max-offset=1ms", markers=True)
+    assert error_ps(json.loads(done.stdout), recorded) < 200

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 from pairlock import InputError
 from pairlock.cli.track import command
 from pairlock.runfolder.reader import RunFolder
+from pairlock.simulation import OpticalPath, TwoSources
 from pairlock.timetags.writers import encode_a1
 from tests.support.tracked_links import S, link
 
@@ -71,6 +72,37 @@ def test_no_lock_exits_3_with_the_reason(tmp_path, flags, words):
     result = run_track(tmp_path, link(0.3, pairs=0, singles=2000), *flags)
     assert result.exit_code == 3 and words in result.stdout
     assert RunFolder(tmp_path / "run").summary.outcome == "no lock"
+
+
+def test_the_rates_are_written_without_a_lock(tmp_path):
+    run_track(tmp_path, link(4, pairs=0, singles=2000))
+    singles = RunFolder(tmp_path / "run").singles(0)
+    assert singles["elapsed_s"] == pytest.approx([0, 1, 2, 3])
+    assert [*singles["singles_a_per_s"], *singles["singles_b_per_s"]] == pytest.approx([2000] * 8, rel=0.2)
+
+
+def test_spools_are_taken_out_and_paths_are_labelled_while_times_stay_as_recorded(tmp_path):
+    paths = (OpticalPath(delay_ps=0, share=2), OpticalPath(delay_ps=40_000, share=1))
+    recording = link(3, pairs=4000, paths=paths, detector_delays_ps=(0, 980_000, 1_311_000, 2_013_000))
+    result = run_track(tmp_path, recording)
+    folder = RunFolder(tmp_path / "run")
+    pairs = folder.pairs()
+    assert recall(recording, pairs) > 0.99 and "B's detectors differ" in result.stdout
+    assert np.abs(pairs["t_b_ps"] - recording.times_b_ps[pairs["index_b"]]).max() <= 3
+    late = pairs["peak_ps"] != 0
+    assert (
+        late.mean() == pytest.approx(1 / 3, abs=0.03) and np.abs(pairs["peak_ps"][late] - 40_000).max() < 100
+    )
+    assert [peak["delay_ps"] for peak in folder.peaks(0)] == pytest.approx([0, 40_000], abs=100)
+    assert len(folder.delay_table()) >= 12
+
+
+def test_two_way_adds_its_columns(tmp_path):
+    recording = link(2, light={"two_way": TwoSources(path_delay_ps=50_000_000)})
+    assert "one way" in run_track(tmp_path, recording, "--two-way").stdout
+    clock = RunFolder(tmp_path / "run").clock()
+    assert np.abs(clock["clock_offset_ps"] - recording.truth.offset_ps(clock["t_a_ps"])).max() < 200
+    assert np.abs(clock["path_delay_ps"] - 50_000_075).max() < 200
 
 
 @pytest.mark.parametrize(

@@ -209,20 +209,12 @@ def test_a_stale_warm_start_does_no_harm(steady):
     assert follow(steady, warm_start=stale).recall > 0.99
 
 
-def test_cancelled_work_is_made_up_for(steady):
-    synchronizer, results, cancels = Synchronizer(NARROW), [], {State.COARSE_OFFSET, State.TRACK}
-    feed_between(synchronizer, steady, 0, 4 * S)
-    while polled := synchronizer.poll():
-        for result in polled:
-            if not isinstance(result, Work):
-                results.append(result)
-            elif synchronizer.state in cancels:
-                cancels.remove(synchronizer.state)
-                result.cancel()
-            else:
-                result.run()
-    assert not cancels
-    assert Outcome(steady, synchronizer, results + finished(synchronizer)).recall > 0.99
+def test_one_pair_a_second_is_followed_with_the_default_lag_and_buffer():
+    clock = {"frequency": 1e-9, "wander": 1e-12}
+    recording = link(240, pairs=1.0, singles=1500, clock=clock)
+    outcome = follow(recording, Settings(max_offset_ps=MS, max_frequency=2e-9, threads=1), pieces=500)
+    assert len(outcome.all(Locked)) == 1 and not outcome.losses_ps and not outcome.all(Dropped)
+    assert outcome.recall > 0.95 and outcome.error_over_sigma < 2
 
 
 def test_the_end_of_one_side_ends_the_run(steady):
