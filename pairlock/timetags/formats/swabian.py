@@ -7,12 +7,19 @@ from numpy.typing import NDArray
 
 from pairlock.common.arrays import Bools, Ints
 from pairlock.timetags.formats.decoder import Context, RowDecoder, Sample, looks_ordered
+from pairlock.timetags.model.read_options import MAX_CHANNEL
 from pairlock.timetags.model.records import Records
 from pairlock.timetags.model.tally import Gap
 
 _ROW = np.dtype([("type", "u1"), ("reserved", "u1"), ("missed", "<u2"), ("channel", "<i4"), ("time", "<i8")])
 _TAG, _ERROR, _OVERFLOW_BEGINS, _OVERFLOW_ENDS, _MISSED = range(5)
 _MAX_CHANNELS = 200
+
+
+def _could_be_channels(numbers: NDArray[Any]) -> bool:
+    """Virtual channels have high numbers, which only their repeating tells from other bytes."""
+    is_low = bool((np.abs(numbers) <= MAX_CHANNEL).all())
+    return is_low or np.unique(numbers).size <= min(numbers.size // 4, _MAX_CHANNELS)
 
 
 def could_be_swabian(sample: Sample) -> bool:
@@ -23,7 +30,7 @@ def could_be_swabian(sample: Sample) -> bool:
         and (rows["type"] <= _MISSED).all()
         and not rows["reserved"].any()
         and not tags["missed"].any()
-        and np.unique(tags["channel"]).size <= min(max(tags.size // 2, 8), _MAX_CHANNELS)
+        and _could_be_channels(tags["channel"])
         # Records of two 64-bit numbers, a channel and a time, would have their channels where the type is.
         and (tags["channel"].any() or tags.size == rows.size)
         and tags["time"].any()
