@@ -99,3 +99,9 @@ def test_a_64_bit_counter_passes_the_limit_and_its_own_overflow(encode, options)
     assert after == (np.concatenate((first[first > limit_ps], second)) - 105 * DAY).tolist()
     with pytest.raises(InputError, match=r"10[56] days"):
         read(data, **options)
+
+
+def test_a_pause_may_span_a_64_bit_counters_overflow():
+    first, second = light(start_ps=104 * DAY)[0], light(start_ps=-100 * DAY, seed=2)[0]
+    times, causes = stretches((0, samples.swabian(first, ONES)), (10**6, samples.swabian(second, ONES)))
+    assert times == [first.tolist(), second.tolist()] and "105 days" in causes[0]
