@@ -18,7 +18,7 @@ _MAGIC = b"pairlock"
 PREAMBLE = _MAGIC + HANDSHAKE_VERSION.to_bytes(2, "big")
 """Opens the stream in both directions, and is the handshake's prologue."""
 _ACCEPTED, _REJECTED = b"\0", b"\1"
-_READ_BYTES = 2**18
+_SHORTEST_READ_BYTES, _LONGEST_READ_BYTES = 2**12, 2**18
 _PARTING_S = 1.0
 
 
@@ -53,6 +53,7 @@ class Connection:
         self.traffic = Traffic()
         self._stream = stream
         self._timeout_s = timeout_s
+        self._read_bytes = _SHORTEST_READ_BYTES
 
     async def dial(self, key: Key) -> None:
         initiator = Initiator(key, PREAMBLE)
@@ -88,7 +89,7 @@ class Connection:
         await trio.lowlevel.checkpoint()
         try:
             while (plaintext := self.frames.open_next()) is None:
-                self.frames.feed(await self._read(_READ_BYTES))
+                self.frames.feed(await self._read_what_has_come())
         except OversizeFrame as error:
             raise PeerProtocolError(str(error)) from None
         except BadFrame as error:
@@ -103,7 +104,7 @@ class Connection:
         with trio.move_on_after(_PARTING_S), suppress(Broken):
             await self._write(data)
             while True:
-                await self._read(_READ_BYTES)
+                await self._read_what_has_come()
 
     async def _read_version(self) -> int:
         preamble = await self._read_exactly(len(PREAMBLE))
@@ -115,6 +116,12 @@ class Connection:
         data = b""
         while len(data) < size:
             data += await self._read(size - len(data))
+        return data
+
+    async def _read_what_has_come(self) -> bytes:
+        """Each read allocates all that it asks for. A large request fits no hole in the heap, and grows it."""
+        data = await self._read(self._read_bytes)
+        self._read_bytes = min(max(2 * len(data), _SHORTEST_READ_BYTES), _LONGEST_READ_BYTES)
         return data
 
     async def _read(self, most_bytes: int) -> bytes:
