@@ -17,7 +17,8 @@ from pairlock.crypto.keys import Key, write_key
 # A connection is cut once it has resumed and caught up, however slow the machine.
 RESUMED_BYTES = 220
 QUIET_S = 0.02
-WARM_UP_S = 15
+# The lock, the status's history and the allocator's caches take this long to reach their size.
+WARM_UP_S = 120
 PARTS = 5
 CONFIG = """
 side = "{side}"
@@ -58,14 +59,14 @@ async def carry(near: trio.SocketStream, far: trio.SocketStream, at_least_s: flo
 
 
 async def relay(
-    door: socket.socket, port: int, count: int, nodes: list[subprocess.Popen[bytes]]
+    door: socket.socket, port: int, count: int, warm_up_s: float, nodes: list[subprocess.Popen[bytes]]
 ) -> list[list[float]]:
     """Both nodes' memory after each connection."""
     listener, memory_mb = trio.SocketListener(trio.socket.from_stdlib_socket(door)), []
     while len(memory_mb) < count:
-        with trio.fail_after(60), suppress(OSError):
+        with trio.fail_after(warm_up_s + 60), suppress(OSError):
             async with await listener.accept() as near, await trio.open_tcp_stream("127.0.0.1", port) as far:
-                await carry(near, far, 0 if memory_mb else WARM_UP_S)
+                await carry(near, far, 0 if memory_mb else warm_up_s)
             memory_mb.append([resident_mb(node) for node in nodes])
     return memory_mb
 
@@ -89,7 +90,7 @@ def main() -> None:
             command = [*shlex.split(options.command), "run", f"{side}.toml"]
             nodes.append(stack.enter_context(subprocess.Popen(command, cwd=folder)))
             stack.callback(nodes[-1].kill)
-        memory_mb = trio.run(relay, door, port, count, nodes)
+        memory_mb = trio.run(relay, door, port, count, 8 if options.quick else WARM_UP_S, nodes)
         pair_files = len(list(folder.glob("alice/**/*.npy")))
     assert pair_files, "the nodes delivered no pairs"
     print("| Reconnections | Shipper's median memory, MB | Solver's |\n|---|---|---|")

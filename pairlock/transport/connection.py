@@ -119,7 +119,7 @@ class Connection:
         return data
 
     async def _read_what_has_come(self) -> bytes:
-        """Each read allocates all that it asks for. A large request fits no hole in the heap, and grows it."""
+        """Each read allocates all that it asks for. A large one fits no hole in the heap, and grows it."""
         data = await self._read(self._read_bytes)
         self._read_bytes = min(max(2 * len(data), _SHORTEST_READ_BYTES), _LONGEST_READ_BYTES)
         return data

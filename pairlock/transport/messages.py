@@ -268,6 +268,3 @@ def check_version(version: int) -> None:
 
 def out_of_turn(message: Message) -> PeerProtocolError:
     return PeerProtocolError(f"a {type(message).__name__} message came out of turn")
-
-
-Markers = MarkerTimes

@@ -1,1 +1,0 @@
-from pairlock.actors.peer_link import PeerLink  # noqa: F401

@@ -1,1 +1,0 @@
-from pairlock.timetags.correction.corrector import CorrectedBlock as CorrectedBlock
