@@ -30,7 +30,7 @@ _DECODERS = {
     "layout.LayoutDecoder": ("layout",),
     "npy.open_npy": ("npy",),
     "containers.decoder.ContainerDecoder": ("npz", "hdf5", "mat"),
-    "text.open_text": ("text", "idq-text", "qutools-text"),
+    "text.decoder.open_text": ("text", "idq-text", "qutools-text"),
 }
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
 from pairlock.common.errors import InputError
-from pairlock.timetags.formats.cells import plain_number, split
 from pairlock.timetags.formats.decoder import Sample
 from pairlock.timetags.formats.lines import is_filler, is_text, sample_lines
-from pairlock.timetags.formats.table import find_shape
+from pairlock.timetags.formats.text.cells import plain_number, split
+from pairlock.timetags.formats.text.table import find_shape
 from pairlock.timetags.model.read_options import ReadOptions
 from pairlock.timetags.sources.compression import decompressor_for
 from pairlock.timetags.sources.reader import naming

@@ -9,7 +9,6 @@ import numpy as np
 
 from pairlock.common.arrays import Floats
 from pairlock.common.errors import InputError
-from pairlock.timetags.formats.cells import is_name, is_number, is_pad, plain_number, split
 from pairlock.timetags.formats.columns import (
     channels_in_headings,
     looks_like_channels,
@@ -19,6 +18,7 @@ from pairlock.timetags.formats.columns import (
 )
 from pairlock.timetags.formats.decoder import Sample
 from pairlock.timetags.formats.lines import is_filler, sample_lines
+from pairlock.timetags.formats.text.cells import is_name, is_number, is_pad, plain_number, split
 from pairlock.timetags.model.read_options import DECIMAL_MARKS, ReadOptions, describe_option
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
