@@ -9,10 +9,11 @@ import trio
 from pairlock.actors.clock_model_holder import ClockModelHolder
 from pairlock.actors.messages import ListsAgree, NewDelays, PairBlock, Record, StopWaiting, Subscribe
 from pairlock.actors.reports import HolderReport, ModelHeld
+from pairlock.sync.delays.own import AppliedDelays
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import StateChanged
 from pairlock.sync.states import State
-from tests.support.actors import Mailbox, Reports, pair_block, running, settle
+from tests.support.actors import Mailbox, Reports, pair_block, running
 
 MODEL = ClockModel(t_ref_ps=0, offset_ps=5, frequency=0.0)
 
@@ -101,21 +102,28 @@ async def test_a_stream_of_states_loses_its_oldest_and_holds_nothing_up(autojump
         assert bench.reports.losses() == {"records_unread_by_host": 3}
 
 
-@pytest.mark.parametrize("learns_delays", [False, True])
-async def test_unequal_delays_are_corrected_or_else_warned_of_once(autojump_clock, learns_delays):
-    rng = np.random.default_rng(1)
+def pairs_with_a_late_detector(first, late_ps):
+    rng = np.random.default_rng(first)
     detectors = rng.integers(1, 3, 2000).astype(np.uint8)
-    residual_ps = np.rint(rng.normal(0, 100, 2000) - 3000 * (detectors == 2)).astype(np.int64)
-    async with holder_alone(learns_delays) as bench:
-        await bench.entries.tell(
-            attrs.evolve(pair_block(0, 2000), detectors=detectors, residual_ps=residual_ps)
-        )
+    residual_ps = np.rint(rng.normal(0, 100, 2000) - late_ps * (detectors == 2)).astype(np.int64)
+    pairs = pair_block(first, 2000)
+    return attrs.evolve(pairs, detectors=detectors, residual_ps=residual_ps, peak_ps=0 * pairs.peak_ps)
+
+
+async def test_unequal_delays_are_warned_of_once(autojump_clock):
+    async with holder_alone() as bench:
+        await bench.entries.tell(pairs_with_a_late_detector(0, 3000))
         await trio.sleep(30)
-        await settle()
-        if learns_delays:
-            (new,) = bench.reader.of(NewDelays)
-            assert new.delays_ps[2] - new.delays_ps[1] == pytest.approx(3000, abs=30)
-        else:
-            assert not bench.reader.of(NewDelays)
-            assert bench.reports.said().count("give away which detector") == 1
-            assert "delays = {" in bench.reports.of(HolderReport)[-1].learned_delays
+        assert not bench.reader.of(NewDelays)
+        assert bench.reports.said().count("give away which detector") == 1
+        assert "delays = {" in bench.reports.of(HolderReport)[-1].learned_delays
+
+
+async def test_learned_delays_go_to_the_reader_and_build_on_those_that_it_applied(autojump_clock):
+    async with holder_alone(learns_delays=True) as bench:
+        await bench.entries.tell(pairs_with_a_late_detector(0, 3000))
+        (first,) = bench.reader.of(NewDelays)
+        await bench.inbox.tell(AppliedDelays(delays_ps=first.delays_ps, from_index=2000))
+        await bench.entries.tell(pairs_with_a_late_detector(2000, 500))
+        apart_ps = [new.delays_ps[2] - new.delays_ps[1] for new in bench.reader.of(NewDelays)]
+        assert apart_ps == pytest.approx([3000, 3500], abs=40)

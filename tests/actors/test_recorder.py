@@ -61,6 +61,7 @@ async def test_pairs_totals_and_the_outcome_reach_the_folder(autojump_clock, tmp
         assert (bench.run.has_ended, bench.run.result) == (True, None)
     folder = RunFolder(tmp_path)
     assert folder.agreed_pairs()["t_a_ps"].tolist() == list(range(0, 20_000, 1000))
+    assert folder.pairs()["peak_ps"].tolist() == [0, 700] * 10
     assert (folder.summary.totals["events_a"], folder.summary.outcome) == (90, "failed: why")
     assert folder.summary.dropped == {"events_a_shed": 7}
 

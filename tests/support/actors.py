@@ -4,6 +4,7 @@ from collections import Counter
 from contextlib import asynccontextmanager
 from types import SimpleNamespace
 
+import attrs
 import numpy as np
 import trio
 import trio.testing
@@ -80,8 +81,14 @@ def tenth(number, events=100, first_index=None):
 
 
 def corrected(block):
+    if isinstance(block, CorrectedBlock):
+        return block
     fields = block.times_ps, block.detectors, block.first_index, block.complete_ps
     return CorrectedBlock(*fields, NONE, NONE, markers_ps=block.markers_ps)
+
+
+def with_displaced(block, indices):
+    return attrs.evolve(corrected(block), displaced=np.asarray(indices), recorded=np.asarray(indices)[::-1])
 
 
 def pair_block(first, count=10, session=0):
@@ -93,6 +100,7 @@ def pair_block(first, count=10, session=0):
         times_ps=1000 * index,
         detectors=np.ones(count, np.uint8),
         residual_ps=np.zeros(count, np.int64),
+        peak_ps=index % 2 * 700,
     )
 
 

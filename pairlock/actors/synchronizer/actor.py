@@ -267,6 +267,8 @@ class SynchronizerActor:
         shared = self._side, Conversation(opened, self._link), self._supply, self._reporter
         if self._link_settings.shipper == self._side:
             task = "ships its times"
+            if self._settings.range is not None or self._settings.two_way:
+                task += "; sync.range and sync.two_way count only in the peer's config"
             self._role = Shipper(
                 *shared,
                 resolution_ps=self._link_settings.resolution_ps,

@@ -10,7 +10,7 @@ from pairlock.actors.mail import Reporter
 from pairlock.actors.synchronizer.conversation import Conversation
 from pairlock.actors.synchronizer.role import SESSION_COMPLETE, Role, SessionEnding
 from pairlock.actors.synchronizer.supply import ClickSupply
-from pairlock.common.units import MAX_TIME_PS
+from pairlock.common.units import MAX_TIME_PS, PS_PER_S
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.sync.settings import Side
 from pairlock.timetags.correction.corrector import CorrectedBlock
@@ -36,6 +36,7 @@ from pairlock.transport.times import TimesPacker
 
 # The peer holds up to a buffer of this node's events, and this many more may be on their way.
 EVENTS_IN_FLIGHT = 16_000_000
+_MAX_PEAK_PS = 100 * PS_PER_S
 
 
 class Shipper(Role):
@@ -193,6 +194,8 @@ class Shipper(Role):
             raise PeerProtocolError("its matches have columns of unequal length")
         if (index_a < 0).any() or (index_b < 0).any():
             raise PeerProtocolError("an index in its matches is out of range")
+        if ((matches.peak_ps < -_MAX_PEAK_PS) | (matches.peak_ps > _MAX_PEAK_PS)).any():
+            raise PeerProtocolError("a peak in its matches is out of range")
         if (index_a[1:] <= index_a[:-1]).any() or np.unique(index_b).size < index_b.size:
             raise PeerProtocolError("its matches are out of order, or use an event twice")
         if not self.store.are_free(own := self.own_indices(matches)).all():

@@ -30,7 +30,9 @@ from tests.support.actors import Mailbox, Reports, running, settle, tenth
 
 
 @asynccontextmanager
-async def reader_alone(blocks=None, *, live=True, extent=None, gather_s=0, **sync):
+async def reader_alone(
+    blocks=None, *, live=True, can_wait=False, delays_ps=None, extent=None, gather_s=0, **sync
+):
     bench = SimpleNamespace(reports=Reports())
     bench.tagger, bench.inbox, bench.out, bench.link, bench.holder = (Mailbox() for _ in range(5))
     bench.indices = lambda: [
@@ -38,8 +40,8 @@ async def reader_alone(blocks=None, *, live=True, extent=None, gather_s=0, **syn
     ]
     reader = DetectorReader(
         "a",
-        Source(blocks or bench.tagger.receiver, live=live, extent=extent),
-        {},
+        Source(blocks or bench.tagger.receiver, live=live, can_wait=can_wait or not live, extent=extent),
+        delays_ps or {},
         Settings(**sync),
         gather_s=gather_s,
         patience_s=3,
@@ -239,3 +241,25 @@ async def test_a_recording_says_how_far_it_reaches(autojump_clock):
         await bench.inbox.tell(Probe(9))
         await settle()
         assert bench.out.of(Probed) == [Probed(5, True), Probed(9, False)]
+
+
+@pytest.mark.parametrize("is_locked", [True, False])
+async def test_a_growing_file_is_read_to_its_end_until_there_is_a_lock(autojump_clock, is_locked):
+    async with reader_alone(can_wait=True, buffer_events=10_000) as bench:
+        await bench.inbox.tell(LockChanged(is_locked))
+        await bench.tagger.tell(*(tenth(number, 1000) for number in range(50)))
+        await trio.sleep(1)
+        assert bench.reports.of(ReaderReport)[-1].events == (10_000 if is_locked else 50_000)
+        assert bool(bench.reports.losses()) != is_locked
+
+
+async def test_delays_hold_across_a_restart_and_no_click_stays_in_the_corrector(autojump_clock):
+    rng = np.random.default_rng(1)
+    times_ps = np.sort(rng.integers(10**8, 10**10, 100))
+    block = attrs.evolve(tenth(0), times_ps=times_ps, complete_ps=int(times_ps[-1]) + 1)
+    async with reader_alone(delays_ps={1: 500}) as bench:
+        await bench.inbox.tell(Want(20))
+        await bench.tagger.tell(block, CounterRestarted("reset"), attrs.evolve(block, first_index=100))
+        await bench.inbox.tell(Stop())
+        corrected_ps = np.concatenate([block.times_ps for block in bench.out.of(CorrectedBlock)])
+    assert (np.tile(times_ps, 2) - corrected_ps).tolist() == [500, 0] * 100

@@ -3,14 +3,15 @@ import numpy as np
 import pytest
 import trio
 
-from pairlock.actors.link_messages import CloseSession, ConnectionChanged, SessionClosed, Used
+from pairlock.actors.link_messages import CloseSession, ConnectionChanged, Received, SessionClosed, Used
 from pairlock.actors.messages import ListsAgree, PairBlock, Probe, Probed, SessionBegan, Stop
+from pairlock.actors.reports import SynchronizerReport
 from pairlock.actors.source import SourceTraits
 from pairlock.common.units import PS_PER_S
 from pairlock.node.node import CounterRestarted
 from pairlock.sync.results import StateChanged
 from pairlock.transport import messages as m
-from tests.support.actors import LIVE, NONE, settle, synchronizer_alone, tenth
+from tests.support.actors import LIVE, NONE, settle, synchronizer_alone, tenth, with_displaced
 
 COMPLETE = "the peer left: the session is complete"
 
@@ -173,6 +174,7 @@ async def test_a_recording_answers_before_it_ships(autojump_clock):
         [matches(5), matches(5)],
         [m.Settled(100), matches(5)],
         [attrs.evolve(matches(5), peak_ps=NONE)],
+        [attrs.evolve(matches(5), peak_ps=np.array([-(2**63)]))],
         [m.End(False)],
     ],
 )
@@ -198,3 +200,54 @@ async def test_a_stop_waits_only_so_long_for_a_peer_that_does_not_answer(autojum
         await trio.sleep(2.5)
         assert bench.run.has_ended
         assert bench.holder.of(object)
+
+
+async def test_a_click_that_a_correction_moved_may_not_be_paired(autojump_clock):
+    async with synchronizer_alone("a") as bench:
+        await bench.open_session()
+        await bench.give(with_displaced(tenth(0), [5, 6]))
+        assert bench.sent(m.Times)[0].withheld.tolist() == [5, 6]
+        await bench.peer_says(matches(5))
+        assert (bench.pairs(), bench.link.of(CloseSession)[0].is_peers_fault) == ([], True)
+
+
+async def test_what_comes_late_from_an_earlier_session_is_ignored(autojump_clock):
+    async with synchronizer_alone("a") as bench:
+        await bench.open_session()
+        await bench.peer_says(m.End(False))
+        await bench.open_session()
+        await bench.give(tenth(0))
+        await bench.inbox.tell(Received(0, matches(4)), SessionClosed(0, "nonsense"))
+        await bench.peer_says(matches(5))
+        assert bench.pairs() == [(5, 12)]
+
+
+@pytest.mark.parametrize(("pause_s", "first_index"), [(2, 0), (600, 100)])
+async def test_live_clicks_that_waited_long_for_a_session_are_dropped(autojump_clock, pause_s, first_index):
+    async with synchronizer_alone("a", LIVE) as bench:
+        await bench.open_session()
+        await bench.inbox.tell(SessionClosed(0, "the peer has restarted"))
+        await bench.give(tenth(0))
+        await trio.sleep(pause_s)
+        await bench.open_session()
+        await bench.give(tenth(1))
+        assert shipped(bench) == list(range(first_index, 200))
+        assert bench.reports.losses()["session ended"] == first_index
+
+
+async def test_a_peer_that_takes_nothing_is_named_within_seconds(autojump_clock):
+    async with synchronizer_alone("a", LIVE) as bench:
+        await bench.open_session()
+        await trio.sleep(4)
+        assert bench.reports.faults() == ["slow-peer"]
+        await bench.accept()
+        assert "no longer stalled" in bench.reports.said()
+
+
+async def test_a_warning_is_logged_once_and_shown_while_it_holds(autojump_clock):
+    async with synchronizer_alone("a") as bench:
+        await bench.open_session()
+        await bench.peer_says(*(m.Findings((), (f"the peak is {width} ps wide",)) for width in (10, 11.5)))
+        await trio.sleep(0.6)
+        assert bench.reports.said() == "the peak is 10 ps wide"
+        assert bench.reports.of(SynchronizerReport)[-1].warnings == ("the peak is 11.5 ps wide",)

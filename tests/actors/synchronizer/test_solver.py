@@ -22,7 +22,7 @@ from pairlock.sync.results import Locked, Pairs
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.transport import messages as m
 from pairlock.transport.times import TimesPacker
-from tests.support.actors import LIVE, NONE, synchronizer_alone
+from tests.support.actors import LIVE, NONE, synchronizer_alone, tenth, with_displaced
 from tests.support.nodes import light
 
 RECORDING = m.Begin(live=False, can_wait=True)
@@ -196,3 +196,64 @@ async def test_time_outside_the_range_table_is_this_nodes_error_and_not_the_peer
         assert not bench.link.of(CloseSession)[0].is_peers_fault
         with pytest.raises(InputError, match="table"):
             raise bench.run.result
+
+
+async def test_settled_clicks_are_let_go_here_too(autojump_clock):
+    async with synchronizer_alone("b") as bench:
+        await bench.open_session()
+        await bench.peer_says(RECORDING)
+        await feed(bench)
+        await bench.peer_says(m.End(True))
+        await bench.end_source()
+        await bench.accept()
+        await bench.peer_says(m.Farewell())
+        # What it still held at the end is counted.
+        assert bench.reports.losses()["session ended"] < 0.1 * 6000
+
+
+async def test_clicks_that_a_correction_moved_are_withheld_whichever_side_they_are_on(autojump_clock):
+    a, b = (next(light(2).blocks(side, block_ps=3 * PS_PER_S)) for side in "ab")
+    async with synchronizer_alone("b") as bench:
+        await bench.open_session()
+        await bench.peer_says(
+            RECORDING, *TimesPacker(4).pack(b.times_ps, 0, b.complete_ps, np.arange(500, 900))
+        )
+        await bench.give(with_displaced(a, np.arange(2000, 2400)))
+        await bench.peer_says(m.End(False))
+        await bench.end_source()
+        await bench.accept(confirmed=None)
+        assert not [pair for pair in bench.pairs() if 2000 <= pair[0] < 2400 or 500 <= pair[1] < 900]
+        assert bench.reports.losses()["pairs_withheld"] == pytest.approx(400, rel=0.2)
+
+
+async def test_it_takes_no_step_while_the_window_is_full(autojump_clock, monkeypatch):
+    monkeypatch.setattr("pairlock.actors.synchronizer.conversation.UNACCEPTED_MESSAGES", 1)
+    async with synchronizer_alone("b", LIVE) as bench:
+        await bench.open_session()
+        await bench.peer_says(m.Begin(live=False, can_wait=False))
+        # Each gap is a message to the peer.
+        assert await bench.give(*map(tenth, range(0, 100, 2))) < 8
+        assert len(bench.sent()) == 1
+
+
+async def test_both_sides_markers_and_the_last_model_reach_the_state_machine(autojump_clock, monkeypatch):
+    told = []
+
+    class Watched(Synchronizer):
+        def __init__(self, settings, *, warm_start, **options):
+            told.append(warm_start)
+            super().__init__(settings, warm_start=warm_start, **options)
+
+        def feed_markers(self, side, times_ps):
+            told.append((side, times_ps.tolist()))
+
+    monkeypatch.setattr("pairlock.actors.synchronizer.solver.Synchronizer", Watched)
+    async with synchronizer_alone("b") as bench:
+        await bench.open_session()
+        await bench.peer_says(RECORDING)
+        await feed(bench)
+        await bench.inbox.tell(SessionClosed(0, "the peer has restarted"))
+        await bench.open_session()
+        await bench.peer_says(RECORDING, m.MarkerTimes(np.array([7])))
+        await bench.give(attrs.evolve(tenth(100), markers_ps=np.array([9])))
+        assert told == [None, bench.entries.of(ClockModel)[-1], ("b", [7]), ("a", [9])]
