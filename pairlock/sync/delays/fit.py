@@ -16,6 +16,8 @@ from pairlock.sync.delays.summits import SAME_PLACE_SIGMAS, Labels, Summits
 _BINS_PER_SIGMA = 3
 _MOST_PEAKS = 64
 _MOST_ROUNDS = 100
+_APART_SIGMAS = 4.0
+_ALIKE = 0.93
 _SETTLED_SIGMAS = 2e-4
 _FIRST_SHARE_OF_ACCIDENTALS = 0.2
 
@@ -35,6 +37,8 @@ class DelayFit(NamedTuple):
     groups: dict[int, GroupFit]
     is_in_a_peak: Bools
     """For each pair."""
+    has_blends: bool
+    """Peaks run into each other, in proportions that differ from group to group, and may be mistaken."""
 
 
 class _Mixture:
@@ -155,7 +159,10 @@ def fit_delays(
     is_in_a_peak = is_known.copy()
     is_in_a_peak[is_known] = (shares.sum(axis=1) > 0.5)[mixture.row_of_pair]
     each_group = map(GroupFit, own_ps.tolist(), (stiffness**-0.5).tolist(), pairs.sum(axis=1).tolist())
-    return DelayFit(found, dict(zip(kept.tolist(), each_group, strict=True)), is_in_a_peak)
+    heights = pairs / (np.linalg.norm(pairs, axis=1, keepdims=True) + 1e-30)
+    is_crowded = (np.diff(np.sort(fitted[delays_ps.size :])) < _APART_SIGMAS * mixture.width_ps).any()
+    has_blends = bool(is_crowded and (heights @ heights.T).min() < _ALIKE)
+    return DelayFit(found, dict(zip(kept.tolist(), each_group, strict=True)), is_in_a_peak, has_blends)
 
 
 def _common_peaks(summits: Sequence[Summits], shifts_ps: Floats, width_ps: float) -> Floats:

@@ -24,8 +24,12 @@ class OwnEstimate(NamedTuple):
     delays: SideDelays = SideDelays()
     anchor_ps: float = 0.0
     """The delay of the detectors that fill the reference peak."""
-    is_ambiguous: bool = False
-    """The detectors differ in delay, but the pairs do not say by how much."""
+    is_rough: bool = False
+    """They may hold a part of the peer's delays: a step towards one peak, but no advice."""
+
+    @property
+    def advice(self) -> SideDelays:
+        return SideDelays() if self.is_rough else self.delays
 
 
 class PairSample:
@@ -56,16 +60,14 @@ class PairSample:
         labels = detectors.astype(np.intp)
         late_ps, width_ps = smoothed(self._sign * (peak_ps + residual_ps), residual_ps, labels)
         summits = summits_by_label(late_ps, labels, width_ps)
-        if (rough_ps := line_up(summits, width_ps)) is None:
-            return OwnEstimate(is_ambiguous=True)
+        rough_ps, is_ambiguous = line_up(summits, width_ps)
         if not (
             fit := rough_ps and fit_delays(late_ps, labels, summits, width_ps, [(1, detectors, rough_ps)])
         ):
             return OwnEstimate()
         (delays,) = fit.sides
-        return OwnEstimate(
-            delays, anchor_ps(delays.of(detectors), residual_ps, fit.is_in_a_peak & (peak_ps == 0))
-        )
+        anchor = anchor_ps(delays.of(detectors), residual_ps, fit.is_in_a_peak & (peak_ps == 0))
+        return OwnEstimate(delays, anchor, is_rough=is_ambiguous or fit.has_blends)
 
 
 def summits_by_label(late_ps: Floats, labels: Labels, width_ps: float) -> dict[int, Summits]:
@@ -110,5 +112,5 @@ class DelayLearner:
 
     def _current(self) -> SideDelays:
         if self._unseen > self._sample.size / 8:
-            self._unseen, self._delays = 0, self._sample.estimate().delays
+            self._unseen, self._delays = 0, self._sample.estimate().advice
         return self._delays

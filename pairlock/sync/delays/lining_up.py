@@ -14,8 +14,9 @@ from pairlock.common.arrays import Bools, Floats
 from pairlock.sync.delays.summits import LEAST_SIGNIFICANCE, SAME_PLACE_SIGMAS, Summits
 
 _CERTAIN = 6.0
-# A detector's highest peak must be so clear that others of its size cannot have been missed.
 _USABLE = 7.0
+# A detector's highest peak must be so clear that others of half its height cannot have been missed.
+_CLEAR = 10.0
 _RIVALS_KEPT = 12
 _TRIED_SUMMITS = 4
 _DECISIVE_PEAKS = 0.6
@@ -31,13 +32,19 @@ class _Arrangement(NamedTuple):
     """How sure each of the pooled peaks is, from 0 to 1. Their sum is what is made small."""
 
 
-def line_up(detectors: Mapping[int, Summits], width_ps: float) -> Shifts | None:
-    """The delays of the detectors that have peaks. None if they differ, in more than one possible way."""
-    usable = {number: each for number, each in detectors.items() if _is_usable(each)}
+class LinedUp(NamedTuple):
+    shifts_ps: Shifts
+    is_ambiguous: bool = False
+    """The detectors differ, and this is only one of several ways that leave as few peaks."""
+
+
+def line_up(detectors: Mapping[int, Summits], width_ps: float) -> LinedUp:
+    """The delays of the detectors that have clear peaks."""
+    usable = {n: each for n, each in detectors.items() if each.significance.max(initial=0) >= _CLEAR}
     numbers = sorted(usable, key=lambda number: -_presence(usable[number]).sum())
     groups, near_ps = [usable[number] for number in numbers], SAME_PLACE_SIGMAS * width_ps
     if len(groups) < 2:
-        return dict.fromkeys(numbers, 0.0)
+        return LinedUp(dict.fromkeys(numbers, 0.0))
 
     unmoved = _Arrangement(np.zeros(1), groups[0].place_ps, _presence(groups[0]))
     rivals = [unmoved]
@@ -46,18 +53,20 @@ def line_up(detectors: Mapping[int, Summits], width_ps: float) -> Shifts | None:
         rivals = _best([new for old in rivals for new in _extensions(old, group, near_ps)], near_ps)
     enough = rivals[0].presence.sum() + _DECISIVE_PEAKS
     if unmoved.presence.sum() < enough:
-        return dict.fromkeys(numbers, 0.0)
+        return LinedUp(dict.fromkeys(numbers, 0.0))
     tied = [rival.shifts_ps for rival in rivals if rival.presence.sum() < enough]
-    if len(tied) > 1:
-        # That most detectors line up as they are is no accident.
-        tied = [each for each in tied if _matches(each, each, near_ps).sum(axis=1).max() > len(groups) / 2]
-    if len(tied) != 1:
-        return None
+    # That most detectors line up as they are is no accident.
+    likely = [
+        each for each in tied if _matches(each, each, near_ps).sum(axis=1).max() > len(groups) / 2
+    ] or tied
+    best_ps = max(likely, key=lambda shifts_ps: _overlap(groups, shifts_ps, near_ps))
     # A faint peak that one detector just shows and another just hides must not part the strong ones.
-    is_gain = unmoved.presence.sum() > enough + 1 or (
-        _overlap(groups, tied[0], near_ps) > _overlap(groups, unmoved.shifts_ps, near_ps)
+    is_close = (
+        unmoved.presence.sum() < enough + 1 and min(group.significance.min() for group in groups) < _CLEAR
     )
-    return dict(zip(numbers, (tied[0] if is_gain else unmoved.shifts_ps).tolist(), strict=True))
+    if is_close and _overlap(groups, best_ps, near_ps) < _overlap(groups, unmoved.shifts_ps, near_ps):
+        return LinedUp(dict.fromkeys(numbers, 0.0))
+    return LinedUp(dict(zip(numbers, best_ps.tolist(), strict=True)), is_ambiguous=len(likely) > 1)
 
 
 def line_up_both(cells: Mapping[tuple[int, int], Summits], width_ps: float) -> tuple[Shifts, Shifts] | None:

@@ -91,5 +91,6 @@ def _line_up_in_turn(
     shifts: dict[Side, Shifts | None] = dict.fromkeys(SIDES)
     for side, other in (SIDES, SIDES[::-1]) * 2:
         own_ps = SIGNS[side] * late_ps + by_detector(shifts[other] or {}, detectors[other])
-        shifts[side] = line_up(summits_by_label(own_ps, detectors[side].astype(np.intp), width_ps), width_ps)
+        lined_up = line_up(summits_by_label(own_ps, detectors[side].astype(np.intp), width_ps), width_ps)
+        shifts[side] = None if lined_up.is_ambiguous else lined_up.shifts_ps
     return (shifts["a"], shifts["b"]) if shifts["a"] and shifts["b"] else None

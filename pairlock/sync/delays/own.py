@@ -77,18 +77,18 @@ class OwnDelays:
 
     @property
     def config_line(self) -> str | None:
-        return self._estimate.delays.config_line(self._applied.delays_ps)
+        return self._estimate.advice.config_line(self._applied.delays_ps)
 
     @property
     def warning(self) -> str | None:
         delays = self._estimate.delays
-        if self._estimate.is_ambiguous:
-            return (
-                f"{_LEAK}; the pairs alone do not settle by how much, so correct the other site first, "
-                "or run `pairlock track` on a recording from each"
-            )
         if self._is_waiting or not delays.differ():
             return None
+        if self._estimate.is_rough:
+            return (
+                f'{_LEAK}; this site\'s pairs alone do not settle by how much, so set delays = "auto" at '
+                "both sites, or run `pairlock track` on a recording from each"
+            )
         if not self._correction() or not self.config_line:
             return f"{_LEAK}; the rest is under the tagger's step or over 1 ms, and needs other cables"
         return (

@@ -20,7 +20,8 @@ _BINS_PER_SIGMA = 2
 _REACH_BINS = 5
 _KERNEL = np.exp(-0.5 * (np.arange(-_REACH_BINS, _REACH_BINS + 1) / (0.7 * _BINS_PER_SIGMA)) ** 2)
 _KERNEL /= _KERNEL.sum()
-_FLOOR_QUANTILE = 0.3
+# The second is the better measure of a flat floor. Where it is far above the first, it lies on peaks' flanks.
+_FLOOR_QUANTILES = (0.05, 0.3)
 _ABOVE_FLOOR = 1.5
 LEAST_SIGNIFICANCE = 3.0
 SAME_PLACE_SIGMAS = 1.3
@@ -87,7 +88,8 @@ def find_summits(groups: Sequence[Floats], width_ps: float) -> list[Summits]:
         counts = np.bincount(own, minlength=size).astype(np.float64)
         density, variance = np.convolve(counts, _KERNEL, "same"), np.convolve(counts, _KERNEL**2, "same")
         # Accidentals fill every window alike for every detector, also where it has no pairs.
-        floor = _ABOVE_FLOOR * float(np.quantile(density[cells] / coverage, _FLOOR_QUANTILE))
+        lowest, low = np.quantile(density[cells] / coverage, _FLOOR_QUANTILES).tolist()
+        floor = _ABOVE_FLOOR * min(low, 2 * lowest)
         tops, significance = _tops(density, variance, floor)
         place_ps = (np.interp(tops, cells, bins) + 0.5) * bin_ps
         found.append(Summits(place_ps, density[tops], np.sqrt(variance[tops]), significance))

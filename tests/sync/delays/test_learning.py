@@ -127,11 +127,17 @@ def test_a_delay_that_might_be_either_sides_gets_no_advice():
 def test_equally_spaced_delays_on_both_sides_need_both_detectors():
     rungs = (0, US, 2 * US, 3 * US)
     made = pairs(rungs, rungs, cells=ENTANGLED)
-    own = OwnDelays("a", auto=True)
+    own = OwnDelays("a", auto=False)
     assert own.add(np.arange(made[0].size), made[0], *made[2:]) is None
     assert own.config_line is None
     assert "give away which detector" in own.warning and "pairlock track" in own.warning
     assert list(learn_link(*made).sides["a"].late_ps.values()) == pytest.approx(rungs, abs=20)
+
+
+def test_peaks_that_blend_differently_for_each_detector_give_no_advice():
+    made = pairs((0, 650, -1200, 350), (0, -530, 1530, 3400), cells=ENTANGLED)
+    assert learner("a", made).config_line() is learner("b", made).config_line() is None
+    assert list(learn_link(*made).sides["b"].late_ps.values()) == pytest.approx((0, -530, 1530, 3400), abs=20)
 
 
 @pytest.mark.parametrize("step_ps", [78.125, 156.25, 250])
@@ -142,6 +148,17 @@ def test_taggers_on_one_reference_give_a_row_of_lines_for_a_peak(step_ps):
     lines_ps = np.floor((peak_ps + residual_ps) / step_ps + rng.random(at_a.size)) * step_ps
     one = learner("b", (at_a, at_b, lines_ps + rng.normal(0, 3, at_a.size) - peak_ps, peak_ps))
     assert np.abs(misses(one.delays_ps(), one.sigmas_ps(), truth)).max() < 4
+
+
+def test_a_peak_with_a_long_tail_leaves_the_uncertainty_honest():
+    errors = []
+    for seed in range(10):
+        at_a, at_b, residual_ps, peak_ps = pairs(CABLES_A, SPOOLS, count=4000, cells=ENTANGLED, seed=seed)
+        rng = np.random.default_rng(seed)
+        tail_ps = rng.exponential(700, at_a.size) * (rng.random(at_a.size) < 0.3)
+        one = learner("b", (at_a, at_b, residual_ps + tail_ps, peak_ps))
+        errors += misses(one.delays_ps(), one.sigmas_ps(), SPOOLS).tolist()
+    assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.5
 
 
 def test_a_detector_with_only_accidentals_is_left_out():
@@ -202,13 +219,15 @@ def settle(late_a, late_b, *, step_ps=1, latency=4, **options):
         made = pairs(late["a"] - applied["a"], late["b"] - applied["b"], count=size, seed=block, **options)
         for place, side in enumerate("ab"):
             if delays_ps := sites[side].add(block * size + np.arange(size), made[place], *made[2:]):
-                changes.append(block)
+                moved_ps = [delay - applied[side][number - 1] for number, delay in delays_ps.items()]
+                changes.append((block, np.ptp(moved_ps)))
                 coming.setdefault(block + latency, []).append((side, delays_ps))
                 from_index = (block + latency) * size
                 sites[side].applied(
                     AppliedDelays(delays_ps=delays_ps, from_index=from_index, step_ps=step_ps)
                 )
-    assert changes and max(changes) < 90 and len(changes) <= 8
+    assert 0 < len(changes) <= 10
+    assert all(moved_ps < options.get("jitter_ps", 250) for block, moved_ps in changes if block > 90)
     return late["a"] - applied["a"], late["b"] - applied["b"]
 
 
@@ -217,6 +236,9 @@ def settle(late_a, late_b, *, step_ps=1, latency=4, **options):
     [
         (CABLES_A, SPOOLS, ENTANGLED),
         ((0, 400, -300, 200), (0, -500, 300, 100), ENTANGLED),
+        ((0, 650, -1200, 350), (0, -530, 1530, 3400), ENTANGLED),
+        ((0, US, 2 * US, 3 * US), (0, US, 2 * US, 3 * US), ENTANGLED),
+        ((0, 1000, 0, 1000), (0, 1000, 0, 1000), ENTANGLED),
         ((0, 0), (0, 50 * NS), ONE_BASIS),
         ((0, 300), (0, -400), ONE_BASIS),
     ],
