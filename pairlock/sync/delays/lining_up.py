@@ -5,6 +5,7 @@ In entangled light their heights differ from detector to detector, and some are 
 So the true delays are those that leave the fewest peaks in all, whatever their heights.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ _RIVALS_KEPT = 12
 _TRIED_SUMMITS = 4
 _DECISIVE_PEAKS = 0.6
 _DOMINANT = 1.5
+_AGREEING_SHARE = 0.75
+_SUBSETS_TRIED = 200
 
 Shifts = dict[int, float]
 
@@ -73,19 +76,28 @@ def line_up_both(cells: Mapping[tuple[int, int], Summits], width_ps: float) -> t
     """A's and B's delays from the highest peak of each pair of detectors, if those check each other."""
     usable = {cell: each for cell, each in cells.items() if _is_usable(each)}
     numbers_a, numbers_b = (sorted({cell[side] for cell in usable}) for side in (0, 1))
-    places_ps = {cell: each.place_ps[0] for cell, each in usable.items() if _has_one_highest(each)}
-    unknowns = len(numbers_a) + len(numbers_b)
-    if len(places_ps) < max(unknowns, 1):
-        return None
-    design = np.zeros((len(places_ps), unknowns))
-    for row, (a, b) in enumerate(places_ps):
+    unknowns, near_ps = len(numbers_a) + len(numbers_b), SAME_PLACE_SIGMAS * width_ps
+    design = np.zeros((len(usable), unknowns))
+    for row, (a, b) in enumerate(usable):
         design[row, numbers_a.index(a)], design[row, len(numbers_a) + numbers_b.index(b)] = -1, 1
-    measured_ps = np.array(list(places_ps.values()))
-    late_ps, _, rank, _ = np.linalg.lstsq(design, measured_ps, rcond=None)
-    if rank < unknowns - 1 or np.abs(design @ late_ps - measured_ps).max() > SAME_PLACE_SIGMAS * width_ps:
+    highest_ps = np.array([each.place_ps[0] for each in usable.values()])
+    clear = np.flatnonzero([_has_one_highest(each) for each in usable.values()])
+    if clear.size < max(unknowns, 1):
         return None
-    late_a, late_b = (each.tolist() for each in np.split(late_ps, [len(numbers_a)]))
-    return dict(zip(numbers_a, late_a, strict=True)), dict(zip(numbers_b, late_b, strict=True))
+    summits, rng = list(usable.values()), np.random.default_rng(0)
+    # In a few the highest may be another peak, such as that of an input's second clicks: leave some out.
+    enough = max(unknowns, math.ceil(_AGREEING_SHARE * clear.size))
+    for rows in (clear, *(rng.permutation(clear)[:enough] for _ in range(_SUBSETS_TRIED))):
+        late_ps, _, rank, _ = np.linalg.lstsq(design[rows], highest_ps[rows], rcond=None)
+        expected_ps = design @ late_ps
+        if (
+            rank == unknowns - 1
+            and np.abs(expected_ps - highest_ps)[rows].max() <= near_ps
+            and all(np.abs(summits[row].place_ps - expected_ps[row]).min() <= 2 * near_ps for row in clear)
+        ):
+            late_a, late_b = (each.tolist() for each in np.split(late_ps, [len(numbers_a)]))
+            return dict(zip(numbers_a, late_a, strict=True)), dict(zip(numbers_b, late_b, strict=True))
+    return None
 
 
 def _is_usable(summits: Summits) -> bool:

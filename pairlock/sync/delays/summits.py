@@ -49,9 +49,9 @@ def smoothed(late_ps: Floats, residual_ps: Floats, labels: Labels) -> tuple[Floa
     width_ps = _width_ps(split(late_ps, labels))
     (lines,) = find_summits([late_ps[labels == np.bincount(labels).argmax()]], width_ps)
     if lines.place_ps.size >= 3:
-        first_ps, second_ps = np.diff(np.sort(lines.place_ps[:3]))
-        step_ps = (first_ps + second_ps) / 2
-        if abs(first_ps - second_ps) < 2 * width_ps and step_ps < 3 * residual_ps.std():
+        gaps_ps = np.diff(np.sort(lines.place_ps))
+        even_ps = gaps_ps[np.abs(gaps_ps - np.median(gaps_ps)) < 2 * width_ps]
+        if even_ps.size > gaps_ps.size / 2 and (step_ps := even_ps.mean()) < 3 * residual_ps.std():
             late_ps = late_ps + rng.uniform(-step_ps / 2, step_ps / 2, late_ps.size)
             width_ps = _width_ps(split(late_ps, labels))
     return late_ps, width_ps

@@ -161,6 +161,18 @@ def test_a_peak_with_a_long_tail_leaves_the_uncertainty_honest():
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.5
 
 
+def test_lines_of_uneven_height_and_an_inputs_second_clicks_do_not_hide_the_delays():
+    truth = (0, 6300, 7900, 12_300)
+    at_a, at_b, residual_ps, peak_ps = pairs(truth, truth, count=5000, cells=ENTANGLED + 0.3, jitter_ps=170)
+    rng = np.random.default_rng(2)
+    peak_ps -= 16_500 * ((at_a == 1) & (at_b >= 3) & (rng.random(at_a.size) < 0.7))
+    steps = np.rint((peak_ps + residual_ps) / 78.125)
+    steps += (steps % 3 == 0) & (rng.random(at_a.size) < 0.5)  # A tagger's bins differ in width.
+    link = learn_link(at_a, at_b, steps * 78.125 + rng.normal(0, 2, at_a.size) - peak_ps, peak_ps)
+    for side in "ab":
+        assert list(link.sides[side].late_ps.values()) == pytest.approx(truth, abs=40)
+
+
 def test_a_detector_with_only_accidentals_is_left_out():
     at_a, at_b, residual_ps, peak_ps = pairs(EVEN, SPOOLS, accidentals=0)
     rng = np.random.default_rng(2)
