@@ -18,20 +18,24 @@ from pairlock.sync.delays.link import LinkDelays, learn_link
 from pairlock.sync.delays.side import Detectors, by_detector
 from pairlock.sync.model import ClockModel
 from pairlock.sync.results import ClockRow, Dropped, Locked, Pairs, Result, Searched, StateChanged
+from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import SIDES, Side
 from pairlock.sync.synchronizer import Synchronizer
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.correction.corrector import CorrectedBlock, correct_delays, recorded_indices
 from pairlock.timetags.correction.double_clicks import DoubleClickWatch
+from pairlock.timetags.correction.steps import EVENTS_FOR_ANY_STEP, TaggerSteps
 
 Delays = Mapping[Side, Mapping[int, int]]
 Replay = Callable[[Synchronizer, Iterable[CorrectedBlock], Iterable[CorrectedBlock]], Iterator[Result]]
 
+_NO_DELAYS: Delays = {"a": {}, "b": {}}
 _SAMPLE_PAIRS = 20_000
 _MOST_HELD_RESULTS = 100_000
 _MOST_HELD_EVENTS = 30_000_000  # Of each side that cannot be read twice.
 # The first may not have seen every detector, if there are more peaks than can be followed.
 _MOST_CORRECTIONS = 2
+_FINE_STEP_PS = 8
 
 
 @attrs.frozen(eq=False)
@@ -114,15 +118,17 @@ class CorrectedReplay:
         }
         self._watches = {side: DoubleClickWatch(side) for side in SIDES}
         self._configured = configured
-        self._applied: Delays = {side: {} for side in SIDES}
-        self._warm_start: ClockModel | None = None
+        self._applied: Delays = _NO_DELAYS
+        self._lock: Lock | None = None
+        self._first_ps = {side: np.empty(0, np.int64) for side in SIDES}
 
     def results(self, start: Callable[[ClockModel | None], Synchronizer], run: Replay) -> Iterator[Replayed]:
         """`start` makes a synchronizer from a warm start, and `run` replays A's and B's blocks through it."""
         before, corrections_left = self._applied, _MOST_CORRECTIONS
         while True:
-            is_again = self._warm_start is not None
-            with closing(self._one_pass(start(self._warm_start), run)) as results:
+            is_again = self._lock is not None
+            warm_start = ClockModel.from_lock(self._lock) if self._lock else None
+            with closing(self._one_pass(start(warm_start), run)) as results:
                 held: list[Replayed] = []
                 try:
                     yield from self._hold(results, held, is_again=is_again)
@@ -135,8 +141,9 @@ class CorrectedReplay:
                     self._applied, corrections_left = before, 0
                     continue
                 self.learned = _learn(sample, None)
-                if can_restart and corrections_left and (more := self.learned.to_apply()):
-                    before, self._applied = self._applied, _sum(self._applied, more)
+                wanted = self._in_whole_steps(_sum(self._applied, self.learned.to_apply() or _NO_DELAYS))
+                if can_restart and corrections_left and sample and wanted != self._applied:
+                    before, self._applied = self._applied, wanted
                     corrections_left -= 1
                     continue
                 if any(self._applied.values()):
@@ -191,7 +198,7 @@ class CorrectedReplay:
                     return
             elif not is_again:
                 if isinstance(result, Locked):
-                    self._warm_start = ClockModel.from_lock(result.lock)
+                    self._lock = result.lock
                 yield result
 
     def _one_pass(self, synchronizer: Synchronizer, run: Replay) -> Generator[Replayed, None, None]:
@@ -207,7 +214,24 @@ class CorrectedReplay:
     def _watched(self, side: Side) -> Iterator[EventBlock]:
         for block in self._sources[side].blocks():
             self.warnings += self._watches[side].add(block)
+            if self._first_ps[side].size < EVENTS_FOR_ANY_STEP:
+                self._first_ps[side] = np.append(self._first_ps[side], block.times_ps[:EVENTS_FOR_ANY_STEP])
             yield block
+
+    def _in_whole_steps(self, applied: Delays) -> Delays:
+        """Taggers on one reference make a peak a row of lines, and interleaved rows pass for peaks."""
+        lock, rounded = self._lock, dict(applied)
+        for side, total_ps in _sum(self._configured, applied).items():
+            if lock and any(total_ps.values()):
+                step_ps = TaggerSteps.find(self._first_ps[side]).step_ps
+                if step_ps > _FINE_STEP_PS and abs(lock.frequency) * (lock.stop_ps - lock.start_ps) < step_ps:
+                    configured_ps = self._configured[side]
+                    moves_ps = {
+                        n: round(round(ps / step_ps) * step_ps) - configured_ps.get(n, 0)
+                        for n, ps in total_ps.items()
+                    }
+                    rounded[side] = moves_ps if any(moves_ps.values()) else {}
+        return rounded
 
     def _detected(self, pairs: Pairs, a: _Identities, b: _Identities) -> DetectedPairs:
         (index_a, detector_a), (index_b, detector_b) = a.of(pairs.index_a), b.of(pairs.index_b)

@@ -110,3 +110,12 @@ def test_a_correction_that_finds_no_lock_is_taken_back():
     done = Replayed(simulation(detector_delays_ps=SPOOLS_PS), run=dark_the_second_time).run()
     assert len(passes) == 3 and done.column("index_a").size > 7000
     assert done.replay.details()["applied_delays_ps"] == {"a": {}, "b": {}}
+
+
+@pytest.mark.parametrize("configured", [{}, dict(enumerate(SPOOLS_PS, 1))])
+def test_delays_between_the_steps_of_taggers_on_one_reference_leave_one_peak(configured):
+    light = simulation({"resolution_ps": 156.25}, resolution_ps=156.25, detector_delays_ps=SPOOLS_PS)
+    done = Replayed(light, configured=configured).run()
+    assert not done.column("peak_ps").any() and done.column("index_a").size > 7800
+    applied_ps = np.array(list(done.replay.details()["applied_delays_ps"]["b"].values()))
+    assert np.abs((applied_ps + 78) % 156.25 - 78).max() <= 0.5
