@@ -293,7 +293,8 @@ class Acquisition:
             1 + buffer.rate_per_s(buffer.first_ps or 0, (buffer.first_ps or 0) + _RATE_SAMPLE_PS)
             for buffer in (self._a, self._b)
         )
-        events = settings.events_while_searching(round(settings.buffer_events * slower_per_s / faster_per_s))
+        slower_share = slower_per_s / (slower_per_s + faster_per_s)
+        events = settings.events_while_searching(round(settings.buffer_events * slower_share))
         self._planners += 1
         planner = Planner(
             place.region,

@@ -79,11 +79,10 @@ class Settings:
         return attrs.evolve(self, lag_ps=int(lag_ps))
 
     def events_while_searching(self, other_sides_events: int) -> int:
-        """Unless the limit was set, two bright sides each give up a third of it, to leave the search room."""
+        """Unless the limit was set, both sides share it until there is a lock, so the search has room."""
         if not isinstance(self.buffer_events, _Unset):
             return self.buffer_events
-        third = self.buffer_events // 3
-        return min(max(4 * third - other_sides_events, 2 * third), self.buffer_events)
+        return max(self.buffer_events - other_sides_events, self.buffer_events // 2)
 
     def __attrs_post_init__(self) -> None:
         if self.method not in get_args(Method):

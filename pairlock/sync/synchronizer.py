@@ -267,8 +267,9 @@ class Synchronizer:
         if self._work:
             if not self._work.finished:
                 return False
-            self._work = None
-            self._enter(self._after_work())
+            # Let go of the job, which may hold clicks that have since left the buffers.
+            after_work, self._work, self._after_work = self._after_work, None, lambda: None
+            self._enter(after_work())
             return True
         if self._link.has_ended:
             return False

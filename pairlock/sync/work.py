@@ -26,6 +26,7 @@ class Work:
                 self._job(lambda: self._cancelled or give_up())
         finally:
             self._ended = True
+            self._job = lambda _: None  # A host that keeps the Work must not keep its clicks too.
 
     def cancel(self) -> None:
         """Make `run` return soon. Safe from any thread."""

@@ -65,5 +65,5 @@ def test_only_a_lag_that_was_not_set_stretches_for_a_faint_link():
 
 
 def test_two_bright_sides_share_the_default_buffer_while_searching():
-    assert [Settings().events_while_searching(other * 10**6) for other in (0, 24, 48)] == [48e6, 40e6, 32e6]
+    assert [Settings().events_while_searching(other * 10**6) for other in (0, 8, 48)] == [48e6, 40e6, 24e6]
     assert Settings(buffer_events=48_000_000).events_while_searching(48_000_000) == 48e6
