@@ -26,7 +26,9 @@ class Scale:
             periods = {CALENDAR_PERIOD_PS / Fraction(10**digits): digits for digits in range(19)}
             self.kept_digits = periods.get(self.unit_ps)
         if is_endless:
-            self.max_ticks = min(int(_LONGEST_UPTIME_PS / self.unit_ps), 2**63 + 1)
+            # Only with whole picoseconds do the times wrap along with an unsigned counter.
+            widest = 2**64 - 1 if self.unit_ps.denominator == 1 else 2**63
+            self.max_ticks = min(int(_LONGEST_UPTIME_PS / self.unit_ps), widest)
 
     @property
     def wrap_period_ps(self) -> int | None:
@@ -60,7 +62,8 @@ class Scale:
             numbers = numbers % 10**self.kept_digits
         self._check(int(numbers.min(initial=0)), int(numbers.max(initial=0)))
         whole = np.floor(numbers)
-        return self.to_ps(whole.astype(np.int64), numbers - whole)
+        is_large = bool(whole.max(initial=0) >= 2**63)
+        return self.to_ps(whole.astype(np.uint64 if is_large else np.int64), numbers - whole)
 
     def _check(self, lowest: int, highest: int) -> None:
         extreme = max(lowest, highest, key=abs)

@@ -105,3 +105,22 @@ def test_a_pause_may_span_a_64_bit_counters_overflow():
     first, second = light(start_ps=104 * DAY)[0], light(start_ps=-100 * DAY, seed=2)[0]
     times, causes = stretches((0, samples.swabian(first, ONES)), (10**6, samples.swabian(second, ONES)))
     assert times == [first.tolist(), second.tolist()] and "105 days" in causes[0]
+
+
+@pytest.mark.parametrize("form", ["text", "u8"])
+def test_unsigned_picoseconds_run_on_past_63_bits(form):
+    steps = light(start_ps=0)[0].tolist()
+    written = [2**63 - 10**10 + step for step in steps]
+    if form == "text":
+        times, _ = stretches((0, "".join(f"{time}\n" for time in written).encode()), unit="ps")
+    else:
+        times, _ = stretches((0, np.array(written, "<u8").tobytes()), layout="time_ps:u8")
+    assert times == [[time - 106 * DAY for time in written]]
+
+
+def test_text_runs_on_past_19_digits():
+    steps = light(start_ps=0)[0].tolist()
+    written = [start + step for start in (2**63 - 10**10, 10**19 - 10**11, 10**19) for step in steps]
+    parts = ["".join(f"{time}\n" for time in written[at : at + 3000]).encode() for at in (0, 3000, 6000)]
+    (before, after), _ = stretches(*enumerate(parts), unit="ps")
+    assert before == [time - 106 * DAY for time in written[:6000]] and after == steps

@@ -135,6 +135,8 @@ class EventRowsDecoder(TableDecoder):
             tidy_cells = Cells("".join(f"{row}\n" for row in tidy).encode(), "\t", 2)
             mended, more_ps, more_seconds = self._read(tidy_cells, 0, None if seconds is None else 1, ".")
             for index in np.setdiff1d(tidy_cells.rows, mended)[:1].tolist():
+                if self._drops_first_digits():
+                    return self._parse(first_line, text)
                 raise InputError(
                     f"line {first_line + odd[index]}: in {as_text(originals[odd[index]])[:60]!r}, {BEYOND}, "
                     f"or the channel is not a whole number up to {MAX_CHANNEL}"
@@ -146,6 +148,14 @@ class EventRowsDecoder(TableDecoder):
                 seconds = np.concatenate((seconds, more_seconds))[order]
         self._raise_faults_before(first_line + int(lines.max()) if lines.size else 0)
         return times_ps, seconds
+
+    def _drops_first_digits(self) -> bool:
+        """Picoseconds that run on for ever outgrow 19 digits. From then on they are a shorter counter."""
+        has_overflowed = -MAX_TIME_PS < self._last_ps < -MAX_TIME_PS // 2
+        if not (self._context.is_endless and has_overflowed and self._scale.kept_digits is None):
+            return False
+        self._scale = self._context.scale(self._scale.unit_ps, float("inf"))
+        return self._scale.kept_digits is not None
 
     def _with_numbers(self, text: bytes) -> bytes:
         """Put its number in place of each channel's name."""
