@@ -9,7 +9,7 @@ import numpy as np
 from pairlock.common.arrays import Ints
 from pairlock.sync.peaks.double_clicks import DoubleClick, Repeats
 from pairlock.sync.peaks.far import Effort, FarLook
-from pairlock.sync.peaks.found import TICK_SIGMAS, FoundPeak, measured, parted
+from pairlock.sync.peaks.found import FoundPeak, measured, parted
 from pairlock.sync.peaks.sample import ClickSample, Coincidences
 from pairlock.sync.peaks.significance import (
     FALSE_PEAK_PROBABILITY,
@@ -55,6 +55,7 @@ class CensusTaker:
     sigma_ps: float
     """Of the link's peak."""
     tick_ps: float
+    """The coarser tagger's step."""
     reach_ps: int
     period_ps: float | None
 
@@ -68,8 +69,8 @@ class CensusTaker:
         """Look around each known delay and, if any effort is allowed for that, over the whole reach."""
         if not sample.keys_ps.size:
             return Census(peaks=[], double_clicks=[], copies=[], overflows=False)
-        finest_ps = TICK_SIGMAS * self.tick_ps
-        sigma_ps = max(self.sigma_ps, finest_ps)
+        # A window of one sigma must not fit between two of the tagger's steps.
+        sigma_ps = max(self.sigma_ps, 1.05 * self.tick_ps)
         nats = trials_nats(self.reach_ps, sigma_ps) - math.log(FALSE_PEAK_PROBABILITY)
         islands = self._islands(sample, known_ps, far, sigma_ps, nats, cancelled)
         if not islands:
@@ -86,7 +87,7 @@ class CensusTaker:
                 copies.append(island)
                 in_copy[slice(*found.delay_ps.searchsorted(island[:2]).tolist())] = True
             elif _stands_out(sample, island, own, sigma_ps, nats):
-                peaks.append(measured(sample, island, own, finest_ps))
+                peaks.append(measured(sample, island, own, max(self.tick_ps / 4, 1.0)))
         peaks.sort(key=lambda peak: -peak.pairs)
 
         true: list[FoundPeak] = []

@@ -11,8 +11,6 @@ from pairlock.sync.peaks.significance import surprise_nats
 from pairlock.sync.peaks.zone import Island
 
 FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
-TICK_SIGMAS = 0.55
-"""A peak finer than this share of the taggers' common step would follow the steps and not the light."""
 
 # Two equal peaks leave so deep a valley when they are 4.7 sigmas apart.
 _VALLEY_DEPTH = 0.15

@@ -38,11 +38,6 @@ def knots_ps(start_ps: int, stop_ps: int) -> Ints:
     return start_ps + np.rint(np.linspace(0, stop_ps - start_ps, pieces + 1)).astype(np.int64)
 
 
-def common_tick_ps(a_ps: Ints, b_ps: Ints) -> float:
-    """The step on which delays lie if the taggers keep in time: the finer of their two."""
-    return min(ClickTimes([times_ps]).step_ps for times_ps in (a_ps, b_ps))
-
-
 class ClickSample:
     """Only the side with fewer clicks is converted: its times are the `keys`, and the rest the `others`."""
 
@@ -61,6 +56,11 @@ class ClickSample:
             self.delay_per_lag = -self.b_per_a
         self.accidentals_per_ps = self.a_ps.size * self.b_ps.size / self.length_ps
         """Chance coincidences in a picosecond of delay, if the light is steady."""
+
+    def ticks_ps(self) -> tuple[float, float]:
+        """The steps of the finer tagger and of the coarser. If they keep in time, delays lie on a grid."""
+        fine_ps, coarse_ps = sorted(ClickTimes([times_ps]).step_ps for times_ps in (self.a_ps, self.b_ps))
+        return fine_ps, coarse_ps
 
     def overlap(self, delay_ps: float) -> float:
         """The share of the sample in which both clicks of a pair at this delay are held."""

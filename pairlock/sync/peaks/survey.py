@@ -14,7 +14,7 @@ from pairlock.sync.peaks import two_way as two_way_timing
 from pairlock.sync.peaks.census import TOO_MANY_PEAKS, Census, CensusTaker, reach_ps
 from pairlock.sync.peaks.far import Effort
 from pairlock.sync.peaks.found import FWHM_PER_SIGMA, FoundPeak, core_sigma_ps
-from pairlock.sync.peaks.sample import ClickSample, common_tick_ps, knots_ps
+from pairlock.sync.peaks.sample import ClickSample, knots_ps
 from pairlock.sync.search.outcome import LinkPeak, Lock, Peak, TwoWay
 from pairlock.sync.work import never
 
@@ -43,7 +43,7 @@ def survey(
     reach = reach_ps(two_way)
     sample = _sample(lock, a, b, reach)
     most = float(np.clip(_EFFORT_PER_DATA_S * lock.data_ps / PS_PER_S, *_MOST_EFFORTS))
-    effort, tick_ps = Effort(_WANTED_SHARE, _LEAST_EFFORT, most), common_tick_ps(sample.a_ps, sample.b_ps)
+    effort, tick_ps = Effort(_WANTED_SHARE, _LEAST_EFFORT, most), sample.ticks_ps()[1]
     for sigma_ps in _widths_ps(lock, sample, tick_ps):
         taker = CensusTaker(sigma_ps=sigma_ps, tick_ps=tick_ps, reach_ps=reach, period_ps=lock.period_ps)
         census = taker.take(sample, [0.0], effort, cancelled)

@@ -9,7 +9,7 @@ from pairlock.sync.tracking.shape_learner import ShapeLearner
 
 _DARK_NATS = 10.0
 _TESTED_SHARE = 0.25
-_LEAST_SHARE = 0.005
+_LEAST_SHARE, _SLIVER_SHARE = 0.005, 0.01
 _WHOLE_PEAK_SIGMAS = 3.3
 _LABEL_PLAY = 0.2
 
@@ -29,6 +29,10 @@ class FollowedPeak:
         return self._doubt_nats < _DARK_NATS
 
     @property
+    def is_surely_lit(self) -> bool:
+        return self._doubt_nats < _DARK_NATS / 4
+
+    @property
     def usual_share(self) -> float:
         return max(self.share, _LEAST_SHARE)
 
@@ -40,7 +44,9 @@ class FollowedPeak:
 
     def watch(self, count: int, accidentals: float, link_pairs: float, seconds: float) -> None:
         """Page's test for its share having gone. It is measured by the link's pairs, since all fade alike."""
-        if (tested := _TESTED_SHARE * self.usual_share * link_pairs) > 0:
+        # A sliver of the pairs is not worth delivering among more accidentals.
+        sliver = min(2 * accidentals, _SLIVER_SHARE * link_pairs)
+        if (tested := max(_TESTED_SHARE * self.usual_share * link_pairs, sliver)) > 0:
             self._doubt_nats += tested - count * math.log1p(tested / max(accidentals, 1e-3 * tested))
             self._doubt_nats = min(max(self._doubt_nats, 0.0), 2 * _DARK_NATS)
         if self.is_lit:

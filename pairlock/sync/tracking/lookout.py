@@ -106,7 +106,10 @@ class Lookout:
         t_ps = (sample.start_ps + sample.stop_ps) // 2
         known_ps = {peak: peaks.places.centre_ps(peak, t_ps) for peak in peaks.peaks}
         taker = CensusTaker(
-            sigma_ps=peaks.rms_ps, tick_ps=peaks.tick_ps, reach_ps=self.reach_ps, period_ps=self._period_ps
+            sigma_ps=peaks.rms_ps,
+            tick_ps=peaks.coarse_tick_ps,
+            reach_ps=self.reach_ps,
+            period_ps=self._period_ps,
         )
         lit_ps = [known_ps[peak] for peak in sorted(peaks.lit, key=lambda peak: -peak.share)]
         census = taker.take(sample, lit_ps, effort)
@@ -181,18 +184,22 @@ class Lookout:
     ) -> int | None:
         """A step by the distance between two peaks leaves one of them lit. The pattern gives it away."""
         old_ps = np.array([delay_ps for peak, delay_ps in known_ps.items() if peak.dark_s <= _JUST_DARK_S])
-        if old_ps.size < 2 or len(self._peaks.lit) >= old_ps.size:
-            return None
         first = strangers[0]
-        found_ps, new_ps = (
-            np.array([each.delay_ps for each in group]) for group in (census.peaks, strangers)
-        )
 
-        def are_among(some_ps: Floats, all_ps: Floats) -> bool:
-            return bool((np.abs(some_ps[:, None] - all_ps).min(axis=1) < first.sigma_ps).all())
+        def is_among(delay_ps: float, all_ps: Floats) -> bool:
+            return bool(np.abs(all_ps - delay_ps).min() < 1.5 * first.sigma_ps)
 
-        shifted = (old_ps + (first.delay_ps - delay_ps) for delay_ps in old_ps)
-        if not any(are_among(new_ps, each) and are_among(each, found_ps) for each in shifted):
+        def is_the_pattern(moved_ps: Floats) -> bool:
+            """Whether these delays explain the new peaks, hold pairs, and have left an old peak empty."""
+            places_ps = [(each.island.low_ps, each.island.high_ps) for each in census.peaks]
+            left = [each for each in census.peaks if not is_among(each.delay_ps, moved_ps)]
+            return (
+                all(is_among(each.delay_ps, moved_ps) for each in strangers)
+                and all(any(low <= delay_ps <= high for low, high in places_ps) for delay_ps in moved_ps)
+                and not (left and all(each.shines_with(first, sample.length_ps) for each in left))
+            )
+
+        if old_ps.size < 2 or not any(is_the_pattern(old_ps + (first.delay_ps - each)) for each in old_ps):
             return None
         times_ps = np.sort(first.t_a_ps)
         floor = first.island.accidentals / sample.length_ps

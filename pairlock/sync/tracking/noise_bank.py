@@ -29,7 +29,9 @@ _GUESSES = np.array(
 
 # No guess falls further behind the best than this, so each can take over when the clock changes its ways.
 _LOG_WEIGHT_FLOOR = -20.0
-_INDISTINCT_NATS = 1.0
+_INDISTINCT_NATS, _CHANCE_NATS = 1.0, 3.0
+_USUAL_OFFSET_WALK = 1e3  # an Allan deviation of 3e-11 at 1 s
+_DAY_S, _DRIFT_LASTS_S, _MOST_PRIOR_NATS = 86_400.0, 300.0, 8.0
 _NEGLIGIBLE_NATS, _CERTAIN_NATS = 1e-3, 30.0
 
 
@@ -77,22 +79,39 @@ class NoiseBank:
     base_ps: int
     filters: Floats
     """A column for each guess: the mean, then the covariance."""
+    prior: Floats
     log_weights: Floats
     chosen: int
 
     @classmethod
-    def from_fit(cls, model: ClockModel, span_s: float, peak_sigma_ps: float) -> "NoiseBank":
-        """Start from a parabola that stayed on the peak for `span_s`, which rules out wilder clocks."""
+    def from_fit(cls, model: ClockModel, span_s: float, peak_sigma_ps: float, limit: float) -> "NoiseBank":
+        """Start from a parabola that stayed on the peak for `span_s`, which rules out wilder clocks.
+
+        So does a narrow `limit` on the frequency, in ps/s: such clocks do not wander past it in a day.
+        Where pairs are few, the data needs minutes to say as much.
+        """
         bend = np.array([span_s / 15, span_s**3 / 2500, span_s**5 / 100_000]) @ _GUESSES / peak_sigma_ps**2
-        log_weights = np.maximum(-2 * np.log1p(4 * bend), _LOG_WEIGHT_FLOOR)
-        return cls._at(model, +1, log_weights, _cautious_choice(log_weights, bend))
+        straying = np.array([0, _DAY_S, _DAY_S * _DRIFT_LASTS_S**2]) @ _GUESSES / limit**2
+        unusual = np.log1p(straying) + 0.5 * np.log1p(_GUESSES[0] / _USUAL_OFFSET_WALK)
+        prior = -2 * np.log1p(4 * bend) - np.minimum(unusual, _MOST_PRIOR_NATS)
+        prior = np.maximum(prior, _LOG_WEIGHT_FLOOR)
+        return cls._at(model, +1, prior, prior, _cautious_choice(prior, bend))
 
     def restarted(self, model: ClockModel, direction: int) -> "NoiseBank":
-        """Go on from this model, through data that has spoken on the noise once and will again."""
-        return self._at(model, direction, self.log_weights / 2, self.chosen)
+        """Go on from this model, through data that has spoken on the noise once and will again.
+
+        Only what it said clearly is kept: chance, counted in each pass, would come to look like evidence.
+        """
+        evidence = self.log_weights - self.prior
+        clear = np.minimum(evidence - evidence[self.log_weights.argmax()] + _CHANCE_NATS, 0)
+        log_weights = self.prior + 0.6 * clear
+        chosen = _cautious_choice(log_weights, self.filters[3])
+        return self._at(model, direction, self.prior, log_weights - log_weights.max(), chosen)
 
     @classmethod
-    def _at(cls, model: ClockModel, direction: int, log_weights: Floats, chosen: int) -> "NoiseBank":
+    def _at(
+        cls, model: ClockModel, direction: int, prior: Floats, log_weights: Floats, chosen: int
+    ) -> "NoiseBank":
         signs = np.array([1.0, direction, 1.0])
         mean = np.array([0.0, model.frequency, model.drift_per_s]) * signs * PS_PER_S
         column = np.concatenate([mean, (np.array(model.covariance) * signs * signs[:, None]).ravel()])
@@ -101,6 +120,7 @@ class NoiseBank:
             direction=direction,
             base_ps=model.offset_ps,
             filters=np.repeat(column[:, None], log_weights.size, axis=1),
+            prior=prior,
             log_weights=log_weights,
             chosen=chosen,
         )
@@ -154,6 +174,7 @@ class NoiseBank:
             direction=self.direction,
             base_ps=cells.base_ps,
             filters=np.where(log_weights < _LOG_WEIGHT_FLOOR, filters[:, chosen, None], filters),
+            prior=self.prior,
             log_weights=np.maximum(log_weights, _LOG_WEIGHT_FLOOR),
             chosen=chosen,
         )

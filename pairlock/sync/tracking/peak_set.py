@@ -21,7 +21,7 @@ _SHARE_MEMORY_PAIRS, _SHARE_MEMORY_S = 100, 0.5
 _FORGOTTEN_AFTER_PAIRS, _FORGOTTEN_AFTER_S = 1000, 20.0
 _GATE_SIGMAS = 3.0
 _TURNING_INFLATION = 2.0
-_JUMP_WIDTHS, _COLLISION_WIDTHS = 0.75, 1.25
+_JUMP_WIDTHS, _COLLISION_WIDTHS, _TAIL_SHARE = 0.75, 1.25, 0.3
 
 
 @attrs.frozen(eq=False)
@@ -44,9 +44,13 @@ class PeakPlaces:
 
 
 class PeakSet:
-    def __init__(self, lock: Lock, tick_ps: float) -> None:
+    def __init__(self, lock: Lock, fine_tick_ps: float, coarse_tick_ps: float) -> None:
         """The path starts on the lock's own relation."""
-        self.tick_ps, self._period_ps = tick_ps, lock.period_ps
+        self._fine_tick_ps, self.coarse_tick_ps, self._period_ps = (
+            fine_tick_ps,
+            coarse_tick_ps,
+            lock.period_ps,
+        )
         self._delays = PeakDelays(lock.t_ref_ps)
         self.peaks: list[FollowedPeak] = []
         self.is_settling = True
@@ -87,7 +91,7 @@ class PeakSet:
         return max(self.peaks, key=lambda peak: peak.share).learner.shape.rms_ps
 
     def add(self, delay_ps: float, sigma_ps: float, share: float, variance_ps2: float) -> FollowedPeak:
-        learner = ShapeLearner(sigma_ps, tick_ps=self.tick_ps, period_ps=self._period_ps)
+        learner = ShapeLearner(sigma_ps, tick_ps=self._fine_tick_ps, period_ps=self._period_ps)
         learner.settling = self.is_settling
         self.peaks.append(FollowedPeak(learner, share))
         self._delays.add(delay_ps, variance_ps2)
@@ -172,7 +176,7 @@ class PeakSet:
             peak.share = share
 
         t_ps = stretch.step.middle_ps
-        weights = np.array([part.weight if part and part.gate.peak.is_lit else 0.0 for part in parts])
+        weights = np.array([part.weight if part and part.gate.peak.is_surely_lit else 0.0 for part in parts])
         delays_ps = np.array([part.measured_delay_ps(t_ps) if part else 0.0 for part in parts])
         says = np.array(
             [(peak.share * peak.is_lit + 1e-9) / peak.learner.shape.core_ps**2 for peak in self.peaks]
@@ -182,11 +186,20 @@ class PeakSet:
         self._place()
 
     def have_collided(self, t_ps: int) -> bool:
-        """Whether two peaks have drifted into each other. A new lock will take them for one."""
-        lit = sorted((self.places.centre_ps(peak, t_ps), peak.learner.shape.core_ps) for peak in self.lit)
-        return any(
-            late[0] - early[0] < _COLLISION_WIDTHS * (early[1] + late[1]) for early, late in pairwise(lit)
-        )
+        """Whether two peaks have drifted into each other. A new lock will take them for one.
+
+        An emptied peak that lives on its neighbour's tail, and so creeps towards it, is only dropped.
+        """
+        centres_ps = {peak: self.places.centre_ps(peak, t_ps) for peak in self.lit}
+        for early, late in pairwise(sorted(centres_ps, key=centres_ps.__getitem__)):
+            widths_ps = early.learner.shape.core_ps + late.learner.shape.core_ps
+            if centres_ps[late] - centres_ps[early] < _COLLISION_WIDTHS * widths_ps:
+                weak, strong = sorted((early, late), key=lambda peak: peak.share)
+                if weak is self.reference or weak.share > _TAIL_SHARE * strong.share:
+                    return True
+                self._remove(weak)
+                break
+        return False
 
     def forget_dark(self) -> None:
         for peak in self.peaks[::-1]:

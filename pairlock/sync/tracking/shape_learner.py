@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pairlock.common.arrays import Floats
-from pairlock.sync.peaks.found import TICK_SIGMAS
 from pairlock.sync.tracking.shape import PeakShape, pairs_to_centre
 
 _BINS = 1024
@@ -16,6 +15,7 @@ _FIRST_FIT_PAIRS = pairs_to_centre(fwhm_ps=1000, sigma_ps=80)
 _SURE_PAIRS = 500
 _REFIT_SHARE = 0.7
 _COMPONENTS = (2, 3, 4, 6, 8, 12)
+_PAIRS_PER_COMPONENT = 40
 _MAX_ROUNDS = 60
 _PRIOR_PAIRS = 2.0
 _PRIOR_ACCIDENTALS = 50.0
@@ -36,7 +36,8 @@ class ShapeLearner:
     _blur_sum: float
 
     def __init__(self, sigma_ps: float, *, tick_ps: float, period_ps: float | None) -> None:
-        self._finest_ps = TICK_SIGMAS * tick_ps
+        # A shape finer than the taggers' common step would follow the steps and not the light.
+        self._finest_ps = 0.55 * tick_ps
         # Taggers that tick at one rate make a comb too, but the peak spreads over its teeth.
         self.period_ps = period_ps if period_ps and period_ps > max(1.5 * tick_ps, 4 * sigma_ps) else math.inf
         """How far it is to the next tooth of pulsed light."""
@@ -88,7 +89,7 @@ class ShapeLearner:
         core_before_ps = self.shape.core_ps
         best, misses = self._fit(1), 0
         for components in _COMPONENTS:
-            if misses == 2 or self._pairs < 15 * components:
+            if misses == 2 or self._pairs < _PAIRS_PER_COMPONENT * components:
                 break
             trial = self._fit(components)
             best, misses = (trial, 0) if trial.merit > best.merit else (best, misses + 1)

@@ -33,7 +33,9 @@ _PATIENCE_PS = PS_PER_S // 4
 _LONGEST_DOUBT_S, _LONGEST_DOUBT_PAIRS = 10.0, 30
 
 # Data that has been followed once is followed again from a looser start, so that it does not count twice.
-_TURNING_INFLATION = 9.0
+_TURNING_WIDENING = 3.0
+# Clocks that are known to stay within a limit take at least about this long to drift across it.
+_CROSSING_S, _FINEST_LIMIT = 1000.0, 1e-9
 
 
 class Tracker:
@@ -54,9 +56,15 @@ class Tracker:
             longest_doubt_s=max(_LONGEST_DOUBT_S, span_s, _LONGEST_DOUBT_PAIRS / (lock.pairs_per_s + 1e-3)),
         )
         self._planner = StepPlanner(settings, peaks, self._lookout.reach_ps)
-        self._begin(
-            NoiseBank.from_fit(_loosened(lock, span_s, self._peaks.rms_ps), span_s, self._peaks.rms_ps)
-        )
+        model = _loosened(lock, span_s, peaks.rms_ps)
+        limit = max(settings.max_frequency, _FINEST_LIMIT) * PS_PER_S
+        self._steady_drift = limit / _CROSSING_S
+        drift_sigma = math.sqrt(model.covariance[2][2])
+        if self._steady_drift < drift_sigma > abs(model.drift_per_s) * PS_PER_S / 2:
+            model = _without_drift(model, self._steady_drift)
+        else:
+            self._steady_drift = math.inf
+        self._begin(NoiseBank.from_fit(model, span_s, peaks.rms_ps, limit))
 
     @property
     def model(self) -> ClockModel:
@@ -91,7 +99,10 @@ class Tracker:
     def turn(self, *, to_deliver: bool = False) -> None:
         """Go back the way that we came, with all that was learned."""
         self._peaks.is_settling = not to_deliver
-        first, second, third = map(tuple, (_TURNING_INFLATION * np.array(self._path.covariance)).tolist())
+        # What the limits say of the drift is not from the data, and so stays.
+        drift_room = self._steady_drift / math.sqrt(abs(self._path.covariance[2][2]) + 1e-300)
+        widening = np.array([_TURNING_WIDENING] * 2 + [min(max(drift_room, 1), _TURNING_WIDENING)])
+        first, second, third = map(tuple, (np.outer(widening, widening) * self._path.covariance).tolist())
         model = attrs.evolve(self._path, covariance=(first, second, third))
         self._begin(self._window.bank.restarted(model, -self._direction))
 
@@ -196,6 +207,7 @@ class Tracker:
     def _cut_back(self, edge_ps: int, a: EventBuffer, b: EventBuffer) -> None:
         """Refit without what lies beyond the last sign of pairs."""
         window, cut = self._window, None
+        edge_ps += self._direction > 0  # A stretch ends just before its later edge.
         while window.stretches and self._beyond(window.stop_ps, edge_ps) > 0:
             cut = window.retract()
         if cut and self._beyond(edge_ps, window.stop_ps) > 0:
@@ -247,3 +259,8 @@ def _loosened(lock: Lock, span_s: float, peak_sigma_ps: float) -> ClockModel:
     drift = max(3 * lock.sigma_drift_per_s * PS_PER_S, 16 * peak_sigma_ps / span_s**2)
     covariance = ((offset**2, 0.0, 0.0), (0.0, frequency**2, 0.0), (0.0, 0.0, drift**2))
     return attrs.evolve(ClockModel.from_lock(lock), covariance=covariance)
+
+
+def _without_drift(model: ClockModel, sigma: float) -> ClockModel:
+    """Where a few pairs leave the drift open, narrow limits say more of it. `sigma` is in ps/s^2."""
+    return attrs.evolve(model, drift_per_s=0.0, covariance=(*model.covariance[:2], (0.0, 0.0, sigma**2)))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.model import ClockModel
-from pairlock.sync.peaks.sample import ClickSample, common_tick_ps, knots_ps
+from pairlock.sync.peaks.sample import ClickSample, knots_ps
 from pairlock.sync.search.outcome import Lock
 from pairlock.sync.settings import Settings
 from pairlock.sync.tracking.peak_set import PeakSet
@@ -66,7 +66,7 @@ class WarmUp:
         lock, model = self._lock, ClockModel.from_lock(self._lock)
         knots_a_ps = knots_ps(start_ps, max(stop_ps, start_ps + 1))
         sample = ClickSample(self._a, self._b, knots_a_ps, model.a_to_b(knots_a_ps))
-        peaks, seconds = PeakSet(lock, common_tick_ps(sample.a_ps, sample.b_ps)), sample.length_ps / PS_PER_S
+        peaks, seconds = PeakSet(lock, *sample.ticks_ps()), sample.length_ps / PS_PER_S
         for gate in peaks.gates(start_ps, stop_ps, 0.0, 0.0):
             learner, delay_ps = gate.peak.learner, gate.line.delay_ps
             learner.add(

@@ -113,9 +113,10 @@ def test_true_peaks_are_told_from_a_comb_on_and_between_its_teeth(light, period_
         {"afterpulse_probability": 0.2, "afterpulse_decay_ps": 20 * NS},
         {"fading": Fading(depth_db=20, time_ps=MS)},
         {"resolution_ps": 2000, "clock": {"frequency": 0, "wander": 0}},
+        {"resolution_ps": 125, "clock": {"frequency": 1e-10, "wander": 0}},
         {"resolution_ps": 78.125, "clock": {"frequency": 0, "wander": 0}},
     ],
-    ids=["afterpulses", "prompt afterpulses", "fading", "coarse ticks", "fractional ticks"],
+    ids=["afterpulses", "prompt afterpulses", "fading", "coarse ticks", "fine ticks", "fractional ticks"],
 )
 def test_one_peak_stays_one(faults):
     recording = link(0.5, pairs=20e3, singles=60e3, **faults)

@@ -145,6 +145,9 @@ def test_pairs_vanish_for_5_s_and_return(step_ps):
     for times_ps in (outcome.column("t_a_ps"), outcome.row_times_ps):
         assert not np.any((times_ps > 2 * S + 20 * MS) & (times_ps < 7 * S - 20 * MS))
 
+    true_ps = outcome.recording.times_a_ps[outcome.recording.index_a]
+    assert np.isin(true_ps[true_ps.searchsorted(4 * S) + np.array([-1, 0])], outcome.column("t_a_ps")).all()
+
     rows = outcome.all(ClockRow)
     assert np.all(np.diff([row.t_a_ps for row in rows]) > 0)
     coasted = [row for row in rows if row.state is State.HOLDOVER and row.t_a_ps < 4 * S]
