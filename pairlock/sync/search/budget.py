@@ -4,13 +4,15 @@ While a search is young, each window that is longer than any before gets a deep 
 a quick look at every second, and deeper ones the more seldom the deeper they are.
 """
 
-QUICK_LOOK_S = 0.012
+import math
+
+QUICK_LOOK_S = 0.018
 
 DEEPEST_RANK = 256
 """The first deep passes end with this second."""
 
 _DEEP_PER_S = 0.32
-_PROPORTIONAL_S = 16
+_CHEAP_S = 16
 _IDLE_PER_S = 0.005  # For each length of window, of which there come to be 14.
 _EARLY_PER_S, _EARLY_S = 0.04, 8
 _MAX_IDLE_S = 60.0
@@ -20,8 +22,9 @@ _LAST_STEP = 4
 
 
 def deep_s(seconds: float) -> float:
-    """Long data is cheaper to search to the same depth, so the time grows more slowly than it."""
-    return _DEEP_PER_S * seconds * min(1.0, (_PROPORTIONAL_S / max(seconds, 1)) ** 0.2)
+    """Once the passes are dear, every other one is kept short: it would gain little for what it delays."""
+    is_between = seconds > _CHEAP_S and math.log2(seconds) % 2 == 1
+    return _DEEP_PER_S * seconds / (8 if is_between else 1)
 
 
 def quick_s(age_s: float) -> float:
@@ -39,8 +42,8 @@ def _early_per_s(age_s: float) -> float:
 
 def last_s(seconds: float) -> list[float]:
     """Rising budgets for data that has ended. Past the last, twice the time would gain only a fifth."""
-    first_s = deep_s(min(seconds, DEEPEST_RANK))
-    budgets_s = [max(min(max(_LAST_PER_S * seconds, _LAST_S[0]), _LAST_S[1]), 2 * first_s)]
-    while budgets_s[0] > 2 * first_s + QUICK_LOOK_S * _LAST_STEP:
+    first_s = _DEEP_PER_S * min(seconds, DEEPEST_RANK)
+    budgets_s = [max(min(max(_LAST_PER_S * seconds, _LAST_S[0]), _LAST_S[1]), first_s)]
+    while budgets_s[0] > _LAST_STEP * max(first_s, QUICK_LOOK_S):
         budgets_s.insert(0, budgets_s[0] / _LAST_STEP)
     return budgets_s

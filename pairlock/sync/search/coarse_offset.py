@@ -17,7 +17,7 @@ from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.grid import Grid
 from pairlock.sync.search.lines import Cell
 from pairlock.sync.search.outcome import SearchPass, SearchRegion
-from pairlock.sync.search.plans import SPARSE_FOLLOW_UP, GridPlan, PaperPlan
+from pairlock.sync.search.plans import SPARSE_FOLLOW_UP, GridPlan, PaperPlan, Plan
 from pairlock.sync.search.ridge import MAX_DRIFT_PER_S, Ridge, affordable_ps
 from pairlock.sync.search.statistics import gaussian_equivalent, pairs_needed, significance_needed
 from pairlock.sync.search.threads import SearchThreads
@@ -38,8 +38,18 @@ class CoarseSearch:
     window: SearchWindow
     findings: Findings
     threads: SearchThreads
+    long: tuple[ClickStream, ClickStream] | None = None
+    """Both sides' long records, for a plan that reaches back beyond the window."""
 
-    def paper_pass(self, plan: PaperPlan, width_ps: float) -> Steps:
+    def steps(self, plan: Plan, width_ps: float) -> Steps:
+        """`width_ps` is the peak for which the pass states its sensitivity."""
+        return (
+            self._paper_pass(plan, width_ps)
+            if isinstance(plan, PaperPlan)
+            else self._grid_pass(plan, width_ps)
+        )
+
+    def _paper_pass(self, plan: PaperPlan, width_ps: float) -> Steps:
         """One correlation over the whole offset range."""
         window, region = self.window, plan.load.region
         first, centre = paper.two_windows(window.span)[0], _centre(region, window.span)
@@ -56,10 +66,12 @@ class CoarseSearch:
         begun = _progress(description, window.span, region, plan.weakest_per_s(width_ps), paper.MAX_BINS)
         yield attrs.evolve(begun, share_done=1.0, best_significance=peak.significance)
 
-    def grid_pass(self, plan: GridPlan, width_ps: float, streams: tuple[ClickStream, ClickStream]) -> Steps:
+    def _grid_pass(self, plan: GridPlan, width_ps: float) -> Steps:
         """The joint or the sparse search, and a glance at its highest cells."""
         grid, findings = plan.grid, self.findings
         if isinstance(grid, Grid):
+            is_long = grid.span is plan.load.long_span
+            streams = self.long if is_long and self.long else (self.window.a, self.window.b)
             name, sweeps = "joint", joint.sweeps(*streams, grid, self.threads)
         else:
             name, sweeps = "sparse", sparse.sweeps(self.window, grid, self.threads)

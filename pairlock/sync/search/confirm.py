@@ -70,6 +70,7 @@ class Evidence:
 
     count: int
     background: float
+    trials: float
     against_background: float
     against_comb: float = 0.0
     """The chance that any path which was tried does as well with no pairs: in even light, and on a comb."""
@@ -99,7 +100,7 @@ def weigh(window: SearchWindow, ridge: Ridge, trials: Trials, give_up_above: flo
     count, background = around.count, around.background
     sharpness = max(1.0, max(count - background, 0) ** 2 / max(count, 1))
     paths = trials.paths(window, ridge, sharpness) * trials.repeats
-    evidence = Evidence(count, background, paths * around.chance())
+    evidence = Evidence(count, background, paths, paths * around.chance())
     if evidence.against_background > give_up_above:
         return evidence
     tooth, period_ps = around.comb()

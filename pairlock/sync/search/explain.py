@@ -90,6 +90,8 @@ def _sightings(findings: Findings, period_ps: float | None) -> Iterator[str]:
 def _advice(region: SearchRegion, searching: Searching, weakest_per_s: float) -> str:
     """Ask the planner's own model what each change would gain."""
     load, goal_per_s = searching.load, weakest_per_s / _GOAL
+    # A comb may have given the frequency already.
+    region = attrs.evolve(region, max_frequency=min(region.max_frequency, load.region.max_frequency))
 
     def reaches(times_data: int = 1, offsets: int = 1, frequencies: int = 1) -> bool:
         limits = attrs.evolve(

@@ -22,6 +22,7 @@ _FEW_PAIRS, _PLENTY_OF_PAIRS = 150, 10_000
 _MAX_MISFIT = 4.0
 _BEACON_COINCIDENCES = 100_000
 _SMALLEST_PROBABILITY = 1e-300
+_PLAIN_TOOTH = 50
 _WORTH_TELLING = 1e-2
 # A peak wider than this is a flicker that both sides share, such as a blinking emitter's, and not pairs.
 _MAX_SIGMA_PS = 150_000
@@ -44,13 +45,22 @@ def fine_fit(candidate: Candidate, cancelled: Callable[[], bool]) -> Lock | Reje
         if evidence.is_comb:
             # The first look may have settled on the wrong tooth.
             highest = _highest_tooth(candidate, longer or ridge)
-            longer = None if highest is ridge else highest
+            is_plain = highest is longer and _is_plain_tooth(candidate, ridge, evidence)
+            longer = None if highest is ridge or is_plain else highest
         ridge = longer
     return _rejection(candidate, *tested) if tested else Rejected("the peak is too wide for pairs")
 
 
 def _trials(candidate: Candidate) -> Trials:
     return Trials(candidate.region, candidate.findings.looks, candidate.findings.searches)
+
+
+def _is_plain_tooth(candidate: Candidate, ridge: Ridge, evidence: Evidence) -> bool:
+    """Whether the pairs that the coarse peak promised would have shown by now, and have not."""
+    spread, promised = math.sqrt(evidence.tooth), candidate.rough.pairs_per_s * ridge.span.length_s / 2
+    return (
+        evidence.tooth > _PLAIN_TOOTH and evidence.count < evidence.tooth + spread and promised > 6 * spread
+    )
 
 
 def _highest_tooth(candidate: Candidate, ridge: Ridge) -> Ridge:

@@ -64,9 +64,14 @@ class Grid:
         return 2 * self.bands * self.rows * self.lags
 
     @property
-    def row_lags(self) -> int:
-        """The size of all the rows' correlations, which is most of the work."""
-        return self.bands * self.rows * (self.lags + self.rows + self.row_bins)
+    def is_one_block(self) -> bool:
+        """Whether a row meets all its offsets in one transform, or in several that it shares with others."""
+        return self.lags <= 4 * self.row_bins
+
+    @property
+    def fft_samples(self) -> int:
+        per_row = 3 * (self.lags + self.row_bins) if self.is_one_block else self.lags + 8 * self.row_bins
+        return self.bands * self.rows * per_row
 
 
 def grids(span: Span, region: SearchRegion) -> Iterator[Grid]:

@@ -48,7 +48,7 @@ def sweeps(
         range(first_lag, stop_lag, part_lags), key=lambda lag: abs(lag + part_lags / 2 - zero_lag)
     )
 
-    sub_bins = 4 if grid.lags > 4 * grid.row_bins else 2  # Finer where it is a small part of the work.
+    sub_bins = 2 if grid.is_one_block else 4  # Finer where it is a small part of the work.
     b = flat_signal(b_clicks, b_origin_ps, bin_ps, grid.bins + stop_lag + margin, sub_bins, threads)
     bands = grid.band_frequencies
     for band, frequency in enumerate(bands):

@@ -1,4 +1,4 @@
-"""Which passes each window gets, chosen by predicted cost and handed out in pieces of bounded work."""
+"""One search in one place: it plans the passes as data comes, and hands them out in bounded pieces."""
 
 import math
 from collections import deque
@@ -9,33 +9,31 @@ import attrs
 
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
-from pairlock.sync.search import budget, long_record, plans
+from pairlock.sync.search import budget, long_record
 from pairlock.sync.search.candidate import Candidate, Findings
-from pairlock.sync.search.clicks import ClickStream, SearchWindow, Span
+from pairlock.sync.search.choice import MAIN_EFFORT, PlanChooser
+from pairlock.sync.search.clicks import SearchWindow, Span
 from pairlock.sync.search.coarse_offset import CoarseSearch, Steps
 from pairlock.sync.search.comb import singles_period_ps
 from pairlock.sync.search.explain import Searching, explain
 from pairlock.sync.search.long_record import LongRecord
 from pairlock.sync.search.outcome import Lock, Refusal, SearchPass, SearchRegion
-from pairlock.sync.search.plans import USUAL_WIDTH_PS, GridPlan, PaperPlan, Workload
+from pairlock.sync.search.plans import Workload
 from pairlock.sync.search.schedule import TICK_PS, Schedule, Tick
 from pairlock.sync.search.threads import SearchCancelled, SearchThreads
 from pairlock.sync.settings import Method, Side
 
-# The peak's width is not known, so a share of the time goes to slow detectors and to very sharp ones.
-_OTHER_WIDTHS_PS, _OTHER_WIDTHS_SHARE = (100_000.0, 200.0), 1 / 8
-_WORTHWHILE_GAIN = 1.2
 _QUICK_S = 0.25  # A longer pass gives way to the looks at new data.
 _PIECE_S = 0.5
 _MAX_WAITING_PASSES = 6
-_MAX_PAPER_S = 0.1
-_MAIN_EFFORT = 0.3
 _EAGER_TICKS, _SELDOM_TICKS = 16, 3
+_EVERY_FREQUENCY_TICKS = 4
 _LONG_RECORD_BUFFERS = 5
 _RESTLESS_PER_S = 3e-9
 _REFUSAL_TICKS = 32
 
 RegionFor = Callable[[Span], SearchRegion]
+_View = tuple[CoarseSearch, Workload]
 
 
 @attrs.frozen(eq=False)
@@ -101,11 +99,10 @@ class Planner:
         self._records = tuple(LongRecord(_LONG_RECORD_BUFFERS * span_ps) for _ in "ab")
         self._due: deque[_Pass] = deque()
         self._deep: deque[_Pass] = deque()
-        self._reached_per_s: dict[float, float] = {}
-        """For each width, the faintest link that the deep passes would find in the whole region."""
+        self._chooser = PlanChooser(method, is_relock=self._is_relock)
         self._a: EventBuffer | None = None
         self._sample: SearchWindow | None = None
-        self._searching: Searching | None = None
+        self._longest_load: Workload | None = None
         self._ticks = 0
         self._refused: tuple[object, Refusal] | None = None
 
@@ -157,10 +154,10 @@ class Planner:
             period_ps = findings.period_ps
             if sample and not period_ps:
                 period_ps = singles_period_ps(sample.a) or singles_period_ps(sample.b)
+            load, budget_s = self._longest_load, self._chooser.deepest_budget_s
+            searching = Searching(load, budget_s, self._longest_ps) if load else None
             refusal = Refusal(
-                reason=explain(
-                    self._region, self._method, self._searching, self.deepest, findings, period_ps
-                ),
+                reason=explain(self._region, self._method, searching, self.deepest, findings, period_ps),
                 weakest_pairs_per_s=self.deepest.weakest_pairs_per_s if self.deepest else None,
                 period_ps=period_ps,
                 peak=findings.rejected,
@@ -179,152 +176,72 @@ class Planner:
 
     def _plan(self, tick: Tick, a: EventBuffer, b: EventBuffer) -> None:
         """Queue a quick look at the newest data, and then a deeper one at a longer window."""
-        self._ticks = tick.number
+        self._ticks, self._chooser.period_ps = tick.number, self._findings.period_ps
         if tick.data.length_ps <= 0:
             return
-        is_eager = self.effort >= _MAIN_EFFORT or tick.number < _EAGER_TICKS or tick.is_last
-        if is_eager or tick.number % _SELDOM_TICKS == 0:
-            # Over a wide range of offsets, a longer window is the cheaper one.
-            seconds = 1 if self.effort >= _MAIN_EFFORT else 2
-            if view := self._view(tick, tick.newest(seconds * TICK_PS), a, b):
-                self._sample = view[0]
-                self._look_quickly(tick, *view)
+        is_main = self.effort >= MAIN_EFFORT
+        if is_main or tick.number < _EAGER_TICKS or tick.is_last or tick.number % _SELDOM_TICKS == 0:
+            # Side lines have wide ranges of offsets, for which a longer window is the cheaper one.
+            self._look_quickly(tick, self._view(tick, (1 if is_main else 2) * TICK_PS, a, b))
         if self._keeps_long_record():
             self._records[0].extend(a, tick.data.stop_ps)
             self._records[1].extend(b, tick.b_stop_ps)
         if tick.rank > 1 or tick.is_highest_yet or tick.is_last:
             length_ps = self._longest_ps if tick.is_last else min(tick.rank * TICK_PS, self._longest_ps)
-            if view := self._view(tick, tick.newest(length_ps), a, b):
-                self._look_deeply(tick, *view)
+            self._look_deeply(tick, self._view(tick, length_ps, a, b))
 
-    def _view(
-        self, tick: Tick, span: Span, a: EventBuffer, b: EventBuffer
-    ) -> tuple[SearchWindow, RegionFor] | None:
-        region_for: RegionFor = lambda part: self._whole_region(part.middle_ps)  # noqa: E731
+    def _view(self, tick: Tick, length_ps: int, a: EventBuffer, b: EventBuffer) -> _View | None:
+        span = tick.newest(length_ps)
+        region_for: RegionFor = self._whole_region_for
         if self._narrowed:
             if (narrow := self._narrowed(span.start_ps, span.stop_ps)) is None:
                 return None
             self._region, region_for = narrow, partial(_for_span, narrow)
         elif self._is_relock:
-            region_for = partial(_for_span, self._whole_region(span.middle_ps))
-        window = tick.window(span, region_for(span), a, b)
-        self._findings.looks += bool(window)
-        return (window, region_for) if window else None
+            region_for = partial(_for_span, self._whole_region_for(span))
+        if (window := tick.window(span, region_for(span), a, b)) is None:
+            return None
+        self._findings.looks += 1
+        load = Workload(span, region_for, window.a.per_s, window.b.per_s)
+        return CoarseSearch(window, self._findings, self._threads), load
 
-    def _look_quickly(self, tick: Tick, window: SearchWindow, whole: RegionFor) -> None:
-        search, load = CoarseSearch(window, self._findings, self._threads), _workload(window, whole)
-        self._searching = self._searching or Searching(load, budget.QUICK_LOOK_S, self._longest_ps)
+    def _whole_region_for(self, span: Span) -> SearchRegion:
+        return self._whole_region(span.middle_ps)
+
+    def _look_quickly(self, tick: Tick, view: _View | None) -> None:
+        if view is None:
+            return
+        search, load = view
+        self._sample, self._longest_load = search.window, self._longest_load or load
         if self._likely:
-            self._due.append(
-                _Pass(search.nearby_pass(self._likely(window.span.stop_ps)), budget.QUICK_LOOK_S)
-            )
-        is_first = tick.number == 0 and not self._is_relock
-        paper = PaperPlan(load)
-        if self._method == "paper" or (is_first and paper.cost_s <= _MAX_PAPER_S * self.effort):
-            self._due.append(_Pass(search.paper_pass(paper, USUAL_WIDTH_PS), paper.cost_s))
-        if self._method == "paper":
-            return
+            self._due.append(_Pass(search.nearby_pass(self._likely(load.span.stop_ps)), budget.QUICK_LOOK_S))
         # A clock that steps keeps its frequency, so after a loss the others are tried only now and then.
-        stepped = self._at_likely_frequency(load) if self._is_relock and tick.number % 3 else None
-        if stepped and self.effort < _MAIN_EFFORT and tick.number % 4 == 0:
-            stepped = None
-        load = stepped or load
-        budget_s = budget.quick_s(tick.number) if self.effort >= _MAIN_EFFORT else budget.QUICK_LOOK_S
-        budget_s += 2 * load.clicks_cost_s(
-            min(load.span.length_ps, 10**6 / load.a_per_s * PS_PER_S), load.region
-        )
-        choices = list(plans.joint_plans(load, budget_s))
-        plan = plans.best_plan(choices, budget_s, USUAL_WIDTH_PS) or min(
-            choices, key=lambda each: each.cost_s, default=None
-        )
-        if plan:
-            self._due.append(_Pass(search.grid_pass(plan, USUAL_WIDTH_PS, (window.a, window.b)), plan.cost_s))
+        if self._is_relock and tick.number % _EVERY_FREQUENCY_TICKS:
+            load = self._at_likely_frequency(load) or load
+        for plan in self._chooser.quick(tick, load, self.effort):
+            self._due.append(_Pass(search.steps(plan, self._chooser.width_ps), plan.cost_s))
 
-    def _look_deeply(self, tick: Tick, window: SearchWindow, whole: RegionFor) -> None:
-        search, load = CoarseSearch(window, self._findings, self._threads), _workload(window, whole)
-        if self._method == "paper":
-            self._due.append(
-                _Pass(search.paper_pass(PaperPlan(load), USUAL_WIDTH_PS), PaperPlan(load).cost_s)
-            )
+    def _look_deeply(self, tick: Tick, view: _View | None) -> None:
+        if view is None:
             return
-        streams: tuple[ClickStream, ClickStream] = (window.a, window.b)
-        seconds = (tick.number or 0.5) if tick.is_last else tick.rank
-        if seconds * TICK_PS > self._longest_ps and self._keeps_long_record():
+        search, load = view
+        narrower, wanted_ps = list(self._narrower(load)), int(tick.seconds * TICK_PS)
+        if wanted_ps > self._longest_ps and self._keeps_long_record():
             a, b = (record.snapshot() for record in self._records)
             if a and b:
-                long_span = Span(
-                    max(a.first_ps, tick.data.stop_ps - int(seconds * TICK_PS)), tick.data.stop_ps
-                )
-                load, streams = attrs.evolve(load, long_span=long_span), (a, b)
-
-        is_deep = tick.is_last or (tick.is_highest_yet and tick.rank <= budget.DEEPEST_RANK)
-        # An outage may last for days, and several places then share the time.
-        share = min(1.0, 4 * self.effort**2) / (4 if self._is_relock else 1)
-        budgets_s = [budget.idle_s(seconds, tick.number) * self.effort]
-        if tick.is_last and not self._is_relock:
-            budgets_s = [share * each_s for each_s in budget.last_s(seconds)]
-        elif is_deep:
-            budgets_s = [max(budgets_s[0], share * budget.deep_s(min(seconds, budget.DEEPEST_RANK)))]
-        if is_deep:
-            self._searching = Searching(load, budgets_s[-1], self._longest_ps)
-
-        narrower = list(self._narrower(load))
-        for each in narrower:
-            budget_s = budgets_s[0] / (2 if is_deep else 1 + len(narrower))
-            self._queue(
-                search, streams, plans.best_plan(plans.all_plans(each, budget_s), budget_s, self._width_ps)
-            )
-        if self._findings.tooth:
-            budgets_s = budgets_s[:1]  # The comb has given the frequency, so the other slopes hold nothing.
-        for budget_s in budgets_s:
-            if is_deep:
-                self._queue_deep(search, streams, load, budget_s)
-            else:
-                budget_s /= 1 + len(narrower)
-                self._queue(
-                    search,
-                    streams,
-                    plans.best_plan(plans.all_plans(load, budget_s), budget_s, self._width_ps),
-                )
-
-    def _queue_deep(
-        self, search: CoarseSearch, streams: tuple[ClickStream, ClickStream], load: Workload, budget_s: float
-    ) -> None:
-        """Only passes that reach clearly further than those before them."""
-        choices, usual_ps = plans.all_plans(load, budget_s), self._width_ps
-        for width_ps in (usual_ps, *_OTHER_WIDTHS_PS):
-            plan = plans.best_plan(
-                choices, budget_s * (1 if width_ps == usual_ps else _OTHER_WIDTHS_SHARE), width_ps
-            )
-            if plan and plan.weakest_per_s(width_ps) * _WORTHWHILE_GAIN < self._reached_per_s.get(
-                width_ps, math.inf
-            ):
-                self._queue(search, streams, plan)
-                for each_ps in (usual_ps, *_OTHER_WIDTHS_PS):
-                    self._reached_per_s[each_ps] = min(
-                        plan.weakest_per_s(each_ps), self._reached_per_s.get(each_ps, math.inf)
-                    )
-
-    def _queue(
-        self, search: CoarseSearch, streams: tuple[ClickStream, ClickStream], plan: GridPlan | None
-    ) -> None:
-        if plan is None:
-            return
-        if plan.grid.span is not plan.load.long_span:
-            streams = search.window.a, search.window.b
-        queue = self._due if plan.cost_s <= _QUICK_S else self._deep
-        queue.append(_Pass(search.grid_pass(plan, self._width_ps, streams), plan.cost_s))
-        if self.live and not self._schedule.ended and len(self._deep) > _MAX_WAITING_PASSES:
+                long_span = Span(max(a.first_ps, tick.data.stop_ps - wanted_ps), tick.data.stop_ps)
+                search, load = attrs.evolve(search, long=(a, b)), attrs.evolve(load, long_span=long_span)
+        if tick.is_highest_yet or tick.is_last:
+            self._longest_load = narrower[0] if narrower and self._findings.tooth else load
+        for plan in self._chooser.deep(tick, load, narrower, self.effort):
+            queue = self._due if plan.cost_s <= _QUICK_S else self._deep
+            queue.append(_Pass(search.steps(plan, self._chooser.width_ps), plan.cost_s))
+        while self.live and not tick.is_last and len(self._deep) > _MAX_WAITING_PASSES:
             del self._deep[1]  # The machine is too slow for them all, and each holds on to its data.
-
-    @property
-    def _width_ps(self) -> float:
-        """Under a pulsed pump, a peak has a whole period's accidentals however sharp it is."""
-        return max(USUAL_WIDTH_PS, min(self._findings.period_ps or 0, 100_000.0))
 
     def _narrower(self, load: Workload) -> Iterator[Workload]:
         """The same window, with the regions that a model or a comb points to."""
-        load, span = attrs.evolve(load, long_span=None), load.span
+        span = load.span
         if self._likely:
             likely = self._likely(span.stop_ps)
             if likely.max_offset_ps < load.region.max_offset_ps / 4:
@@ -347,11 +264,7 @@ class Planner:
             return False
         clicks = max(self._sample.a.per_s, self._sample.b.per_s) * self._longest_ps / PS_PER_S
         is_wide = self._region.max_frequency * self._longest_ps > 16 * long_record.MIN_BIN_PS
-        return is_wide and self.effort >= _MAIN_EFFORT and 2 * clicks < long_record.MAX_CLICKS
-
-
-def _workload(window: SearchWindow, region_for: RegionFor) -> Workload:
-    return Workload(window.span, region_for, window.a.per_s, window.b.per_s)
+        return is_wide and self.effort >= MAIN_EFFORT and 2 * clicks < long_record.MAX_CLICKS
 
 
 def _for_span(region: SearchRegion, span: Span) -> SearchRegion:

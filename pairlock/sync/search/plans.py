@@ -26,10 +26,10 @@ SPARSE_FOLLOW_UP = 3
 
 _S_PER_PASS = 2e-3
 _S_PER_CLICK = 4e-9
-_S_PER_BIN = 20e-9
-_S_PER_JOINT_ROW_LAG = 6e-9
-_S_PER_SPARSE_ROW_LAG = 3e-9
-_S_PER_DELAY = 4e-9
+_S_PER_BIN = 14e-9
+_S_PER_FFT_SAMPLE = 3.5e-9
+_S_PER_ROW_LAG, _S_PER_ROW_LAG_LEVEL = 2e-9, 0.35e-9
+_S_PER_DELAY = 3.5e-9
 _S_PER_LOOKUP = 35e-9
 _S_PER_COINCIDENCE = 40e-9
 _S_PER_GLANCE = 2e-3
@@ -110,7 +110,7 @@ class PaperPlan:
         load = self.load
         return (
             _S_PER_PASS
-            + 3 * paper.MAX_BINS * _S_PER_BIN
+            + 4 * paper.MAX_BINS * _S_PER_BIN
             + load.clicks_cost_s(load.span.length_ps / 4, load.region)
         )
 
@@ -161,6 +161,10 @@ class GridPlan:
 Plan = PaperPlan | GridPlan
 
 
+def _lines_cost_s(rows: int, lags: int) -> float:
+    return rows * lags * (_S_PER_ROW_LAG + math.log2(rows) * _S_PER_ROW_LAG_LEVEL)
+
+
 def joint_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
     """Those within the budget, and the cheapest for each length of data even if it is not."""
     # A bright stream costs more to read than to correlate, so a part of it may do better than the whole.
@@ -170,7 +174,8 @@ def joint_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
         region = load.region_for(span)
         for number, grid in enumerate(grids(span, region)):
             samples = (grid.bands + 1) * grid.bins + grid.lags
-            cost_s = _S_PER_PASS + grid.row_lags * _S_PER_JOINT_ROW_LAG + samples * _S_PER_BIN
+            cost_s = _S_PER_PASS + samples * _S_PER_BIN + grid.fft_samples * _S_PER_FFT_SAMPLE
+            cost_s += grid.bands * _lines_cost_s(grid.rows, grid.lags + grid.rows)
             plan = GridPlan(load, grid, cost_s + load.clicks_cost_s(span.length_ps, region, grid.bands))
             if (number and plan.cost_s > budget_s) or (
                 span is load.long_span and grid.bin_ps < long_record.MIN_BIN_PS
@@ -187,6 +192,10 @@ def sparse_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
         if delays * _S_PER_DELAY > budget_s:
             continue
         for rows, bin_ps in _sparse_shapes(region.max_frequency * span.length_ps):
+            while load.accidentals(span.length_ps / rows, bin_ps) > sparse.MAX_MEAN_COUNT:
+                rows *= 2
+            if rows > sparse.MAX_ROWS:
+                continue
             grid = SparseGrid(span, region, rows, bin_ps, load.a_per_s, load.b_per_s)
             if grid.starts < 16 or grid.clicks > sparse.MAX_CLICKS:
                 break
@@ -194,11 +203,12 @@ def sparse_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
             cost_s = (
                 grid.parts * (_S_PER_PASS + grid.starts * 2 * _S_PER_LOOKUP)
                 + grid.clicks * 2 * _S_PER_CLICK
-                + lags * (grid.starts * grid.partners_per_bin * _S_PER_DELAY + rows * _S_PER_SPARSE_ROW_LAG)
+                + lags * grid.starts * grid.partners_per_bin * _S_PER_DELAY
+                + _lines_cost_s(rows, lags)
             )
             if (plan := GridPlan(load, grid, cost_s)).cost_s <= budget_s:
                 yield plan
-            elif rows * lags * _S_PER_SPARSE_ROW_LAG > budget_s:
+            elif _lines_cost_s(rows, lags) > budget_s:
                 break
 
 

@@ -32,6 +32,11 @@ class Tick:
     data: Span
     b_stop_ps: int
 
+    @property
+    def seconds(self) -> float:
+        """How far it would look back, were there no limit to the data held."""
+        return (self.number or 0.5) if self.is_last else self.rank
+
     def newest(self, length_ps: float) -> Span:
         return self.data.part(self.data.stop_ps, length_ps)
 

@@ -24,6 +24,8 @@ from pairlock.sync.search.threads import SearchThreads
 EFFICIENCY = 0.75
 """The share of the ideal significance that a cell keeps of a peak narrower than its bin."""
 MAX_ROWS = 1024
+MAX_MEAN_COUNT = 32
+"""In one bin of one row. More would overflow a row's range where the light swings."""
 MAX_CLICKS = 12_000_000
 """Of both sides together, since they are copied."""
 
