@@ -12,6 +12,9 @@ from pairlock.sync.search.outcome import Peak, SearchRegion
 from pairlock.sync.search.paper import CorrelationPeak
 from pairlock.sync.search.ridge import MAX_DRIFT_PER_S, Box, Ridge, affordable_ps, best_ridge, largest_bend_ps
 
+MAX_ROUGH_WIDTH_PS = 30_000_000
+"""Anything wider is the swell of fading light, or the edge of the data."""
+
 _GLANCE_PAIRS = 60
 _CHEAP = 15_000  # So many clicks or coincidences cost little more than none.
 
@@ -37,7 +40,7 @@ class RoughPath:
         )
 
     def look(self, window: SearchWindow, span: Span) -> Ridge | None:
-        ridge = best_ridge(window, self.path, span, self.box(span))
+        ridge = best_ridge(window, self.path, span, self.box(span), MAX_ROUGH_WIDTH_PS)
         return ridge if ridge.stands_out else None
 
     def places(self, window: SearchWindow) -> Iterator[Span]:

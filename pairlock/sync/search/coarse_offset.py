@@ -26,7 +26,7 @@ Steps = Iterator[SearchPass | Candidate]
 
 _CANDIDATES_PER_SWEEP = 3
 _PLAIN_MARGIN = 1.5
-_MIN_REACH_PS = 1_000_000
+_MIN_REACH_PS, _MAX_REACH_PS = 1_000_000, 100_000_000
 _NEARBY_COINCIDENCES = 200_000
 _NEARBY_CLICKS = 200_000
 
@@ -106,7 +106,7 @@ class CoarseSearch:
         reach_ps = max(region.max_offset_ps, _MIN_REACH_PS)
         by_clicks_ps = _NEARBY_CLICKS / min(window.a.per_s, window.b.per_s) * PS_PER_S
         length_ps = min(affordable_ps(window, reach_ps, _NEARBY_COINCIDENCES), by_clicks_ps)
-        if length_ps < by_clicks_ps / 64 and length_ps < whole.length_ps / 64:
+        if reach_ps > _MAX_REACH_PS or length_ps < min(by_clicks_ps, whole.length_ps) / 64:
             return
         span = whole.part(whole.stop_ps, length_ps)
         rough = RoughPath(

@@ -34,6 +34,7 @@ _S_PER_LOOKUP = 35e-9
 _S_PER_COINCIDENCE = 40e-9
 _S_PER_GLANCE = 2e-3
 _FOLLOW_UP_SHARE = 0.2
+_FINELY_PLANNED_S = 0.1
 
 _NINE_IN_TEN = 1.3  # Standard deviations by which a peak must beat a threshold to pass it that often.
 _IN_WINDOW = 0.85  # The share of a peak that its best window holds.
@@ -185,7 +186,8 @@ def joint_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
 
 
 def sparse_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
-    for halvings in range(18):
+    # Planning itself takes time, which a small budget does not repay.
+    for halvings in range(0, 18, 1 if budget_s > _FINELY_PLANNED_S else 3):
         span = load.span.centred(load.span.length_ps / 2 ** (halvings / 2))
         region = load.region_for(span)
         delays = load.accidentals(span.length_ps, 2 * region.max_offset_ps)
@@ -235,4 +237,6 @@ def best_plan(plans: list[GridPlan], budget_s: float, width_ps: float) -> GridPl
 
 
 def all_plans(load: Workload, budget_s: float) -> list[GridPlan]:
+    if budget_s < 2 * (_S_PER_PASS + _S_PER_GLANCE):
+        return []
     return [*joint_plans(load, budget_s), *sparse_plans(load, budget_s)]

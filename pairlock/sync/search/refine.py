@@ -6,7 +6,7 @@ import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import paper
-from pairlock.sync.search.candidate import CANCELLED, Candidate, Rejected, RoughPath
+from pairlock.sync.search.candidate import CANCELLED, MAX_ROUGH_WIDTH_PS, Candidate, Rejected, RoughPath
 from pairlock.sync.search.ridge import Ridge, affordable_ps, narrowed, one_peak
 
 MAX_WIDTH_PS = 1_500_000
@@ -19,7 +19,7 @@ def refine(candidate: Candidate, cancelled: Callable[[], bool]) -> Candidate | R
         return CANCELLED
     if candidate.ridge is None:
         return Rejected("the peak did not sharpen in finer bins")
-    ridge = narrowed(candidate.window, candidate.ridge)
+    ridge = narrowed(candidate.window, candidate.ridge, MAX_ROUGH_WIDTH_PS)
     if ridge.width_ps > MAX_WIDTH_PS:
         ridge = one_peak(candidate.window, ridge)
     width, length = format_duration(ridge.width_ps, 2), format_duration(ridge.span.length_ps, 2)

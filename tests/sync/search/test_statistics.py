@@ -38,3 +38,4 @@ def test_tails_agree_with_scipy(mean, sigmas):
 @pytest.mark.parametrize("mean", [0.05, 8, 1e5])
 def test_the_largest_excess_is_an_upper_bound(mean):
     assert stats.poisson.logsf(mean + statistics.largest_excess(mean, 30), mean) < -30
+    assert stats.poisson.logsf(mean + statistics.largest_excess(mean, 30) - 1, mean) > -36
