@@ -76,6 +76,8 @@ def learn_link(
         for label, (delay_ps, sigma_ps, pairs) in fit.groups.items()
         if summits[label].place_ps.size and pairs >= _FEWEST_PAIRS_IN_A_CELL and sigma_ps < width_ps / 3
     )
+    if not _joins_all(table, len(a.late_ps) + len(b.late_ps)):
+        return LinkDelays()
     moved_ps = b.of(detectors["b"]) - a.of(detectors["a"])
     return LinkDelays(
         {"a": a, "b": b},
@@ -94,3 +96,12 @@ def _line_up_in_turn(
         lined_up = line_up(summits_by_label(own_ps, detectors[side].astype(np.intp), width_ps), width_ps)
         shifts[side] = None if lined_up.is_ambiguous else lined_up.shifts_ps
     return (shifts["a"], shifts["b"]) if shifts["a"] and shifts["b"] else None
+
+
+def _joins_all(table: tuple[CellDelay, ...], detectors: int) -> bool:
+    """Whether clear peaks lead from every detector to every other. If not, a delay may be either side's."""
+    links = [{("a", cell.detector_a), ("b", cell.detector_b)} for cell in table]
+    reached = links[0] if links else set()
+    for _ in range(detectors):
+        reached = reached.union(*(link for link in links if link & reached))
+    return len(reached) == detectors

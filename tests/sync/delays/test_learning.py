@@ -120,8 +120,11 @@ def test_few_pairs_of_time_bins_are_never_taken_for_delays():
         assert learn_link(*made).to_apply() is None
 
 
-def test_a_delay_that_might_be_either_sides_gets_no_advice():
-    assert learn_link(*pairs((0, 0), (0, 50 * NS), cells=ONE_BASIS)).sides["b"].config_line({}) is None
+@pytest.mark.parametrize("accidentals", [0, 300])
+def test_a_delay_that_might_be_either_sides_gets_no_advice(accidentals):
+    for seed in range(5):
+        made = pairs((0, 0), (0, 50 * NS), count=2000, cells=ONE_BASIS, accidentals=accidentals, seed=seed)
+        assert learn_link(*made).sides["b"].config_line({}) is None
 
 
 def test_equally_spaced_delays_on_both_sides_need_both_detectors():
