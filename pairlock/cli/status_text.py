@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from pairlock.common.units import format_duration, format_rate, format_ratio
+from pairlock.common.units import PS_PER_S, format_duration, format_rate, format_ratio
 from pairlock.node.monitoring.logs import printable
 from pairlock.node.monitoring.wording import elapsed, site_name
 from pairlock.node.status import STALE_S, PeakStatus, Status
@@ -143,7 +143,12 @@ def _search_rows(status: Status) -> Iterator[tuple[str, str]]:
         searched = [f"{format_duration(deepest.data_ps)} of data"]
         age = elapsed(status.deepest_search_age_s or 0)
         if deepest.max_offset_ps is not None:
-            centre = format_duration(deepest.offset_ps or 0, 6)
+            centre_ps = deepest.offset_ps or 0
+            centre = (
+                f"{centre_ps / PS_PER_S:.3f} s"
+                if abs(centre_ps) > 60 * PS_PER_S
+                else format_duration(centre_ps, 6)
+            )
             searched.append(f"offsets {centre} ± {format_duration(deepest.max_offset_ps)}")
         if deepest.max_frequency is not None:
             searched.append(f"frequencies ± {format_ratio(deepest.max_frequency)}")

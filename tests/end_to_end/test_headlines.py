@@ -2,6 +2,7 @@
 
 import errno
 
+import attrs
 import numpy as np
 import trio
 
@@ -10,7 +11,7 @@ from pairlock.node.node import Source
 from pairlock.runfolder.writer import RunWriter
 from pairlock.timetags.block import EventBlock
 from pairlock.timetags.model.reports import TaggerAbsent, TaggerBack
-from tests.support.nodes import Wire, light, two_nodes
+from tests.support.nodes import Wire, config, light, two_nodes
 from tests.support.paced_tagger import SLICE_PS, SLICES_PER_S, Plan, Spell
 
 
@@ -59,6 +60,8 @@ async def test_each_kind_of_trouble_is_the_headline_on_both_sides(autojump_clock
     lab, wire = Laboratory(), Wire()
     writer = RunWriter.resume(tmp_path, side="b", before_write=lab.before_write)
     ends = {"a": {"source": lab.source("a")}, "b": {"source": lab.source("b"), "writer": writer}}
+    for side, end in ends.items():  # Deep searches of the dark spells would only cost time.
+        end["config"] = attrs.evolve(config(side), sync=attrs.evolve(config(side).sync, method="paper"))
 
     async def expect(at_alice, at_bob=None, *, after_s=6):
         await trio.sleep(after_s)
