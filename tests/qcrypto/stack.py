@@ -117,6 +117,10 @@ class Link:
         self._times_b_ps = light.times_b_ps - lead_ps + offset_ps
         self._paired = {0: np.zeros(inputs_a.size, bool), 1: np.zeros(inputs_a.size, bool)}
         self._paired[0][light.index_a] = self._paired[1][light.index_a[same_basis]] = True
+        t_a_ps, t_b_ps = light.times_a_ps[light.index_a], light.times_b_ps[light.index_b]
+        self._is_central = np.zeros(inputs_a.size, bool)
+        # The server's window reaches 750 ps. A's ticks and the clock model's error blur its edge.
+        self._is_central[light.index_a] = abs(t_b_ps - t_a_ps - light.truth.offset_ps(t_a_ps)) < 550
         # A T2 file cannot hold a step of less than two ticks.
         self._is_stored = (np.diff(self._ticks_a, prepend=-(2**40)) >= 2) & (self._ticks_a % 2**32 >= 2)
         self.t1_places = range(int(self._times_b_ps[0] // EPOCH_PS), int(self._times_b_ps[-1] // EPOCH_PS))
@@ -193,8 +197,11 @@ class Link:
     def assert_whole_key(self, places, protocol=1):
         for place in places:
             key_a, key_b = self.keys(place, protocol)
-            true_entries = np.count_nonzero(self._paired[protocol] & self._inside_a(place))
-            assert 0.98 * true_entries <= len(key_b) <= true_entries + 2, place
+            answer = read_t4((self.folder / "sendfiles" / self.name(place)).read_bytes())
+            kept, inside = {index for index, _ in answer}, self._inside_a(place)
+            assert len(kept - set(np.flatnonzero(self._paired[protocol][inside]))) <= 2, place
+            central = set(np.flatnonzero((self._paired[protocol] & self._is_central)[inside]))
+            assert len(central) > 300 and central - kept == set(), place
             assert np.count_nonzero(np.not_equal(key_a, key_b)) <= 1, place
             if protocol == 0:
                 # Both sides copy B's mask, so the keys agree even if it is wrong. The physics tells.
