@@ -20,4 +20,5 @@ def test_the_lock_is_right(row):
     frequency = float(row["frequency_ppm"]) * 1e-6
     assert abs(found["offset_ps"] - frequency * found["t_ref_ps"] - 1000 * float(row["offset_ns"])) < 1000
     assert abs(found["frequency"] - frequency) < 5e-9
+    assert found["pairs_per_s"] == pytest.approx(117 if row["name"] == "scarce" else 5300, rel=0.2)
     assert (found["period_ps"] is not None) == row["name"].startswith("beacon")

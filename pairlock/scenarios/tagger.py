@@ -71,6 +71,7 @@ class Tagger:
         self._faults = [fault for fault in timeline if getattr(fault, "node", None) == name]
         ends_ps = (fault.at_ps for fault in self._faults if isinstance(fault, SourceEnd))
         self._end_ps = min(ends_ps, default=scenario.experiment.duration_ps)
+        self._next: _Recorded | None
         self._rewind()
 
     def open(self) -> AsyncIterator[SourceItem]:
@@ -90,7 +91,7 @@ class Tagger:
 
     def _rewind(self) -> None:
         self._recorded = self._record()
-        self._next: _Recorded | None = next(self._recorded, None)
+        self._next = next(self._recorded, None)
 
     def _record(self) -> Iterator[_Recorded]:
         side = SIDES[self._name]

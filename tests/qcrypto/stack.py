@@ -121,6 +121,10 @@ class Link:
         self._is_central = np.zeros(inputs_a.size, bool)
         # The server's window reaches 750 ps. A's ticks and the clock model's error blur its edge.
         self._is_central[light.index_a] = abs(t_b_ps - t_a_ps - light.truth.offset_ps(t_a_ps)) < 550
+        # Nothing can tell a pair's click from a chance one in the same window.
+        for all_ps, own_ps in ((light.times_a_ps, t_a_ps), (light.times_b_ps, t_b_ps)):
+            nearby = all_ps.searchsorted(own_ps + 1500) - all_ps.searchsorted(own_ps - 1500)
+            self._is_central[light.index_a[nearby > 1]] = False
         # A T2 file cannot hold a step of less than two ticks.
         self._is_stored = (np.diff(self._ticks_a, prepend=-(2**40)) >= 2) & (self._ticks_a % 2**32 >= 2)
         self.t1_places = range(int(self._times_b_ps[0] // EPOCH_PS), int(self._times_b_ps[-1] // EPOCH_PS))

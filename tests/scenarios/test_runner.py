@@ -33,8 +33,8 @@ def test_a_seed_fixes_everything():
 
 
 @pytest.mark.parametrize("sender", ["alice", "bob"])
-def test_a_cut_at_each_of_the_first_200_bytes_loses_nothing(sender):
-    cuts = tuple(Cut(at_ps=S, sender=sender, after_bytes=count) for count in range(200))
+def test_a_cut_at_each_of_the_first_300_bytes_loses_nothing(sender):
+    cuts = tuple(Cut(at_ps=S, sender=sender, after_bytes=count) for count in range(300))
     # The light is soon over, so only the buffer's length keeps the nodes trying for so long.
     outcome = run_scenario(quick(faults=Faults(cut=cuts), expect=NO_LOSS, sync=Settings(buffer_ps=900 * S)))
     outcome.assert_passed()

@@ -98,6 +98,7 @@ class CensusTaker:
             is_known = any(peak.island.low_ps <= delay_ps <= peak.island.high_ps for delay_ps in known_ps)
             if is_known or not teeth.is_tooth(peak, peaks):
                 true.append(peak)
+        true = sorted((teeth.less_its_tooth(peak, true) for peak in true), key=lambda peak: -peak.pairs)
         return Census(
             peaks=true[:MAX_PEAKS],
             double_clicks=repeats.double_clicks(in_copy),

@@ -15,6 +15,7 @@ from pairlock.sync.peaks.census import TOO_MANY_PEAKS, Census, CensusTaker, reac
 from pairlock.sync.peaks.far import Effort
 from pairlock.sync.peaks.found import FWHM_PER_SIGMA, FoundPeak, core_sigma_ps
 from pairlock.sync.peaks.sample import ClickSample, knots_ps
+from pairlock.sync.peaks.teeth import SHORTEST_PERIOD_PS
 from pairlock.sync.search.outcome import LinkPeak, Lock, Peak, TwoWay
 from pairlock.sync.work import never
 
@@ -56,7 +57,7 @@ def survey(
     if two_way:
         warnings += two_way_timing.two_way_warnings(len(peaks))
     lock = attrs.evolve(lock, warnings=(*lock.warnings, *warnings))
-    if not peaks or (len(peaks) == 1 and _is_the_locks(peaks[0], lock)):
+    if not peaks or (len(peaks) == 1 and _is_the_locks(peaks[0], lock, census)):
         only = LinkPeak(
             delay_ps=0,
             pairs_per_s=lock.pairs_per_s,
@@ -91,8 +92,10 @@ def _holds_lock(peak: FoundPeak) -> bool:
     return peak.island.low_ps <= 0 <= peak.island.high_ps
 
 
-def _is_the_locks(peak: FoundPeak, lock: Lock) -> bool:
+def _is_the_locks(peak: FoundPeak, lock: Lock, census: Census) -> bool:
     """It is not, if the search fitted a second click's copy, or one part of peaks that overlap."""
+    if (lock.period_ps or 0) >= SHORTEST_PERIOD_PS and _holds_lock(peak) and not census.copies:
+        return True  # A beacon's pulse pulls this peak aside, and the lock's fit left that out.
     return (
         abs(peak.delay_ps) < max(4 * peak.error_ps, peak.sigma_ps / 4)
         and peak.sigma_ps < 1.3 * lock.peak_sigma_ps

@@ -1,7 +1,9 @@
 """Tells a true peak from a tooth of a slow comb, whose period need not be known."""
 
 import math
+from collections.abc import Iterator
 
+import attrs
 import numpy as np
 
 from pairlock.sync.peaks.found import FoundPeak
@@ -9,7 +11,7 @@ from pairlock.sync.peaks.sample import ClickSample
 from pairlock.sync.peaks.significance import WINDOW_SIGMAS, surprise_nats
 from pairlock.sync.search.comb import comb_lags_ps
 
-_SHORTEST_PERIOD_PS = 20_000_000  # A faster comb shows within a zone.
+SHORTEST_PERIOD_PS = 20_000_000  # A faster comb shows within a zone.
 _TOOTH_NATS = 9.0
 _CLEAR_SIGMAS = 4.0
 
@@ -37,22 +39,30 @@ class Teeth:
         accidentals = peak.island.zone.accidentals(peak.delay_ps - width_ps / 2, peak.delay_ps + width_ps / 2)
 
         def recurs(lag_ps: float) -> bool:
-            # Two true peaks may lie a period apart, but the row of them ends.
-            for by_ps in (lag_ps, -lag_ps) if lag_ps > 4 * width_ps else ():
-                delay_ps = peak.delay_ps + by_ps
-                while any(abs(other.delay_ps - delay_ps) < 2 * width_ps for other in others):
-                    delay_ps += by_ps
-                if self._matches(delay_ps, count, accidentals, width_ps):
-                    return True
-            return False
+            beside_ps = _teeth_beside_ps(peak, others, lag_ps) if lag_ps > 4 * width_ps else ()
+            return any(self._matches(delay_ps, count, accidentals, width_ps) for delay_ps in beside_ps)
 
         if any(recurs(lag_ps) for lag_ps in self._lags_ps):
             return True
-        for gap_ps in comb_lags_ps(peak.t_a_ps[core], _SHORTEST_PERIOD_PS, width_ps):
+        for gap_ps in comb_lags_ps(peak.t_a_ps[core], SHORTEST_PERIOD_PS, width_ps):
             if recurs(lag_ps := gap_ps * self._sample.b_per_a):
                 self._lags_ps.append(lag_ps)
                 return True
         return False
+
+    def less_its_tooth(self, peak: FoundPeak, others: list[FoundPeak]) -> FoundPeak:
+        """Under a slow comb the floor is flat, so a peak that lies on a tooth has that counted as pairs."""
+        lag_ps = min(self._lags_ps, default=0.0)
+        if lag_ps < SHORTEST_PERIOD_PS:
+            return peak
+        sample, width_ps = self._sample, peak.island.high_ps - peak.island.low_ps
+        own, *rivals = (
+            sample.highest_window(delay_ps, width_ps, width_ps)[0] / sample.overlap(delay_ps)
+            for delay_ps in (peak.delay_ps, *_teeth_beside_ps(peak, others, lag_ps))
+        )
+        if surprise_nats(min(rivals), peak.island.accidentals) < _TOOTH_NATS:
+            return peak
+        return attrs.evolve(peak, pairs=min(peak.pairs, max(own - sum(rivals) / 2, math.sqrt(own))))
 
     def _matches(self, delay_ps: float, count: float, accidentals: float, width_ps: float) -> bool:
         """Whether a tooth stands there that is about as high as the count."""
@@ -62,3 +72,12 @@ class Teeth:
         if surprise_nats(rival, accidentals * overlap) < _TOOTH_NATS:
             return False
         return bool(count - rival / overlap < _CLEAR_SIGMAS * math.sqrt(count + rival / overlap**2))
+
+
+def _teeth_beside_ps(peak: FoundPeak, others: list[FoundPeak], lag_ps: float) -> Iterator[float]:
+    """The nearest on either side. Two true peaks may lie a period apart, but the row of them ends."""
+    for by_ps in (lag_ps, -lag_ps):
+        delay_ps = peak.delay_ps + by_ps
+        while any(abs(other.delay_ps - delay_ps) < 2 * WINDOW_SIGMAS * peak.sigma_ps for other in others):
+            delay_ps += by_ps
+        yield delay_ps

@@ -78,7 +78,8 @@ class PlanChooser:
         if not further and tick.is_last and budgets_s:
             # No gain in depth, but the light may have come since the last deep pass.
             idle_s = max(idle_s, whole_share * budgets_s[0] * _SIDE_SHARE)
-        return [plan for plan in (*chosen, *(further or [self._best(load, idle_s)])) if plan]
+        chosen += further if further else [self._best(load, idle_s)]
+        return [plan for plan in chosen if plan]
 
     def _best(self, load: Workload, budget_s: float) -> GridPlan | None:
         return best_plan(all_plans(load, budget_s), budget_s, self.width_ps)

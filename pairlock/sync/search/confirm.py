@@ -162,10 +162,8 @@ class _Surroundings:
         height, lag_ps = highest_window(self._beside_ps, width_ps)
         if self._is_tooth(height) and height > 1.5 * tooth:
             # A short train of pulses makes teeth that end, but still too many to be a link's peaks.
-            multiples_ps = (
-                sign * _FAR_MULTIPLE * lag_ps / (1 + self._ridge.path.frequency) for sign in (1, -1)
-            )
-            tooth = max(tooth, min(self._highest(each_ps, 4 * width_ps)[0] for each_ps in multiples_ps))
+            far_ps = _FAR_MULTIPLE * self._nearest_lag_ps(height / 2) / (1 + self._ridge.path.frequency)
+            tooth = max(tooth, min(self._highest(sign * far_ps, 8 * width_ps)[0] for sign in (1, -1)))
         has_short_period = self._is_tooth(min(tooth, height))
         gaps_ps = comb_lags_ps(self._on_ridge_ps, reach_ps, width_ps)
         slow = [self._highest(sign * gap_ps, 4 * width_ps) for gap_ps in gaps_ps for sign in (1, -1)]
@@ -199,6 +197,16 @@ class _Surroundings:
         if not windows or binomial_tail(count, count + self._beside_ps.size, self._share(2 * windows)) > 0.01:
             return 0.0
         return self._against(max(round(count - even), 0), windows)
+
+    def _nearest_lag_ps(self, least: float) -> float:
+        """Of the nearest window beside the ridge that holds at least so many."""
+        ordered_ps = np.sort(self._beside_ps)
+        counts = ordered_ps.searchsorted(ordered_ps + self._width_ps, "right") - np.arange(ordered_ps.size)
+        starts_ps = ordered_ps[counts >= least]
+        start_ps = starts_ps[np.abs(starts_ps).argmin()]
+        return highest_window(
+            ordered_ps[np.abs(ordered_ps - start_ps) <= 2 * self._width_ps], self._width_ps
+        )[1]
 
     def _short_period_ps(self, tooth: int) -> float | None:
         """A spectrum says roughly what the period is, and two teeth lie a whole number of them apart."""

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 
 import attrs
 
@@ -104,6 +105,7 @@ class Planner:
         self._sample: SearchWindow | None = None
         self._longest_load: Workload | None = None
         self._ticks = 0
+        self._last_tick: Tick | None = None
         self._refused: tuple[object, Refusal] | None = None
 
     @property
@@ -120,6 +122,10 @@ class Planner:
             if (tick := self._schedule.next_tick(a, b, newest=self.live)) is None:
                 break
             self._plan(tick, a, b)
+        if self._last_tick and self._findings.period_ps and not self._chooser.period_ps:
+            # A comb has shown in the last passes. Its slope is a better use of the time that they had left.
+            self._deep = deque(islice(self._deep, 1))
+            self._plan(self._last_tick, a, b)
         queue = self._due or self._deep
         return Attempt(queue[0], self._threads) if queue else None
 
@@ -177,6 +183,7 @@ class Planner:
     def _plan(self, tick: Tick, a: EventBuffer, b: EventBuffer) -> None:
         """Queue a quick look at the newest data, and then a deeper one at a longer window."""
         self._ticks, self._chooser.period_ps = tick.number, self._findings.period_ps
+        self._last_tick = tick if tick.is_last else None
         if tick.data.length_ps <= 0:
             return
         is_main = self.effort >= MAIN_EFFORT
@@ -202,7 +209,7 @@ class Planner:
         if (window := tick.window(span, region_for(span), a, b)) is None:
             return None
         self._findings.looks += 1
-        load = Workload(span, region_for, window.a.per_s, window.b.per_s)
+        load = Workload(span, partial(_where_data_meet, region_for, window), window.a.per_s, window.b.per_s)
         return CoarseSearch(window, self._findings, self._threads), load
 
     def _whole_region_for(self, span: Span) -> SearchRegion:
@@ -269,6 +276,17 @@ class Planner:
 
 def _for_span(region: SearchRegion, span: Span) -> SearchRegion:
     return region.at(span.middle_ps)
+
+
+def _where_data_meet(region_for: RegionFor, window: SearchWindow, span: Span) -> SearchRegion:
+    """Limits far wider than the data are long hold mostly offsets at which the sides share no time."""
+    region = region_for(span)
+    slack_ps = round((abs(region.frequency) + region.max_frequency) * span.length_ps)
+    low_ps = max(region.offset_ps - region.max_offset_ps, window.b.first_ps - span.stop_ps - slack_ps)
+    high_ps = min(region.offset_ps + region.max_offset_ps, window.b.last_ps - span.start_ps + slack_ps)
+    if not 0 < high_ps - low_ps < region.max_offset_ps:
+        return region
+    return attrs.evolve(region, offset_ps=(low_ps + high_ps) // 2, max_offset_ps=(high_ps - low_ps) // 2)
 
 
 def _at_frequency(load: Workload, frequency: float, max_frequency: float) -> Workload | None:

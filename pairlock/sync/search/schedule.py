@@ -65,7 +65,7 @@ class Schedule:
             return False
         if (origin_ps := self._origin(a, b)) is None:
             return buffer.first_ps is None
-        stop_ps = self._stop_ps(origin_ps)
+        stop_ps = self._end_ps(self._stop_ps(origin_ps), a, b)
         return not buffer.covers(stop_ps if side == "a" else self._b_stop_ps(stop_ps, b))
 
     def next_tick(self, a: EventBuffer, b: EventBuffer, *, newest: bool) -> Tick | None:
@@ -88,7 +88,7 @@ class Schedule:
             rank = self._skip_to_newest(origin_ps, a, b)
 
         number, stop_ps = self._tick, self._stop_ps(origin_ps)
-        b_stop_ps, end_ps = self._b_stop_ps(stop_ps, b), self._end_ps(stop_ps, a, b)
+        end_ps = self._end_ps(stop_ps, a, b)
         is_highest_yet = rank > self._highest_rank
         self.ended, self._tick, self._highest_rank = (
             end_ps < stop_ps,
@@ -102,11 +102,11 @@ class Schedule:
             is_highest_yet=is_highest_yet,
             is_last=self.ended,
             data=data,
-            b_stop_ps=b_stop_ps,
+            b_stop_ps=self._b_stop_ps(end_ps, b),
         )
 
     def _has_come(self, origin_ps: int, a: EventBuffer, b: EventBuffer) -> bool:
-        stop_ps = self._stop_ps(origin_ps)
+        stop_ps = self._end_ps(self._stop_ps(origin_ps), a, b)
         return a.covers(stop_ps) and b.covers(self._b_stop_ps(stop_ps, b))
 
     def _skip_to_newest(self, origin_ps: int, a: EventBuffer, b: EventBuffer) -> int:

@@ -104,6 +104,8 @@ def test_true_peaks_are_told_from_a_comb_on_and_between_its_teeth(light, period_
     lock = surveyed(recording, jitter_ps=100, period_ps=period_ps * (1 + 1.5e-6) if is_told else None)
     truth = recording.truth.peaks(lock.t_ref_ps)
     assert listed_ps(recording, lock) == pytest.approx([peak.delay_ps for peak in truth], abs=50)
+    if is_told and "beacon" in light:
+        assert [peak.pairs_per_s for peak in lock.peaks] == pytest.approx([2000] * 3, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -109,12 +109,13 @@ def test_data_that_has_ended_gets_a_bounded_search(planned):
     assert planner.exhausted and 6 < sum(plan.cost_s for plan in planned) < 45
 
 
-def test_a_plain_comb_is_refused_early(monkeypatch):
-    recorded = link(1.2, 0, singles=100e3, light={"pulses": Pulses(period_ps=100_000)})
+@pytest.mark.parametrize("period_ps", [10**6, 10**7], ids=["in the last passes", "at once"])
+def test_a_search_ends_early_once_a_plain_comb_shows(period_ps):
+    recorded = link(1.2, 0, singles=100e3, light={"pulses": Pulses(period_ps=period_ps)})
     planner, a, b = planner_on(recorded)
     lock, attempts = run(planner, a, b)
-    assert lock is None and planner.refusal().period_ps == pytest.approx(100_000, abs=10)
-    assert sum(each.cost_s for each in {attempt.of for attempt in attempts}) < max(budget.last_s(1.2)) / 4
+    assert lock is None and planner.refusal().period_ps == pytest.approx(period_ps, rel=1e-4)
+    assert sum(each.cost_s for each in {attempt.of for attempt in attempts}) < max(budget.last_s(1.2)) / 2
 
 
 def test_a_link_is_found_in_more_data_than_the_buffer_holds():
