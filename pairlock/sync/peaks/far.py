@@ -15,7 +15,7 @@ from pairlock.sync.peaks.significance import WINDOW_SIGMAS, count_needed, trials
 _UNIT_BITS = 3  # In units of 8 ps, 32 bits hold 17 ms either way, and sort twice as fast as 64.
 _BEYOND_REACH_PS = 11_000_000_000
 _SLICE_LAGS, _LEAST_COLUMNS = 400_000, 40
-_EFFORT_PER_CLICK = 40
+_EFFORT_PER_CLICK, _MOST_FOR_CLICKS = 40, 80e6
 _FFT_BINS = 1 << 18
 _FFT_BLOCK_COST = 1_200_000  # as much as listing so many delays
 _FFT_SIGNIFICANCE = 4.5
@@ -46,9 +46,8 @@ class FarLook:
         """The likeliest first. Delays are listed where clicks are few, and correlated by FFT where many."""
         sample, wanted = self._sample, effort.share * known_pairs
         # Whatever else is done with so many clicks costs as much.
-        most = max(
-            effort.most, min(_EFFORT_PER_CLICK * (sample.a_ps.size + sample.b_ps.size), 4 * effort.most)
-        )
+        by_clicks = _EFFORT_PER_CLICK * (sample.a_ps.size + sample.b_ps.size)
+        most = max(effort.most, min(by_clicks, 4 * effort.most, _MOST_FOR_CLICKS))
         whole_cost = sample.accidentals_per_ps * 2 * self._reach_ps
         part = min(most / whole_cost, 1.0)
         while part / 1.25 * whole_cost > effort.least and self._faintest_listed(part / 1.25) <= wanted:
@@ -127,8 +126,9 @@ class _Lister:
     def __init__(self, keys_ps: Ints, others_ps: Ints, most_columns: int) -> None:
         self._keys_ps, self._others_ps, self._most_columns = keys_ps, others_ps, most_columns
         self._keys = (keys_ps >> _UNIT_BITS).astype(np.int32)[:, None]
-        beyond_ps = np.full(most_columns, keys_ps[-1] + _BEYOND_REACH_PS)
-        self._others = (np.concatenate([others_ps, beyond_ps]) >> _UNIT_BITS).astype(np.int32)
+        self._others = np.empty(others_ps.size + most_columns, np.int32)
+        np.right_shift(others_ps, _UNIT_BITS, out=self._others[: others_ps.size], casting="unsafe")
+        self._others[others_ps.size :] = ((keys_ps[-1:] + _BEYOND_REACH_PS) >> _UNIT_BITS).astype(np.int32)
 
     def sorted_lags(self, low_ps: int, high_ps: int) -> NDArray[np.int32]:
         firsts = self._others_ps.searchsorted(self._keys_ps + low_ps)

@@ -10,6 +10,8 @@ QUICK_LOOK_S = 0.018
 
 DEEPEST_RANK = 256
 """The first deep passes end with this second."""
+RECORDED_PACE = 4
+"""Data that is already there goes by this many times faster: a longer window finds as much for less."""
 
 _DEEP_PER_S = 0.32
 _CHEAP_S = 16
@@ -42,8 +44,8 @@ def _early_per_s(age_s: float) -> float:
 
 def last_s(seconds: float) -> list[float]:
     """Rising budgets for data that has ended. Past the last, twice the time would gain only a fifth."""
-    first_s = _DEEP_PER_S * min(seconds, DEEPEST_RANK)
-    budgets_s = [max(min(max(_LAST_PER_S * seconds, _LAST_S[0]), _LAST_S[1]), first_s)]
-    while budgets_s[0] > _LAST_STEP * max(first_s, QUICK_LOOK_S):
+    deep_enough_s = _DEEP_PER_S * min(seconds, DEEPEST_RANK)
+    budgets_s = [max(min(max(_LAST_PER_S * seconds, _LAST_S[0]), _LAST_S[1]), deep_enough_s)]
+    while budgets_s[0] / _LAST_STEP > max(deep_enough_s / RECORDED_PACE / 2, QUICK_LOOK_S):
         budgets_s.insert(0, budgets_s[0] / _LAST_STEP)
     return budgets_s

@@ -22,7 +22,7 @@ MAIN_EFFORT = 0.3
 
 # The peak's width is not known, so a share of the time goes to slow detectors and to very sharp ones.
 _OTHER_WIDTHS_PS, _SIDE_SHARE = (100_000.0, 200.0), 1 / 8
-_WORTHWHILE_GAIN = 1.2
+_WORTHWHILE_GAIN = 1.1
 _MAX_PAPER_S = 0.1
 _QUICK_CLICKS = 10**6
 
@@ -41,7 +41,7 @@ class PlanChooser:
         """Under a pulsed pump, a peak has a whole period's accidentals however sharp it is."""
         return max(USUAL_WIDTH_PS, min(self.period_ps or 0, _OTHER_WIDTHS_PS[0]))
 
-    def quick(self, tick: Tick, load: Workload, effort: float) -> list[Plan]:
+    def quick(self, tick: Tick, load: Workload, effort: float, pace: int) -> list[Plan]:
         """For a bright link. Coarse bins suit a peak of any width, so this is never the sparse search."""
         paper = PaperPlan(load)
         if self._method == "paper":
@@ -49,25 +49,29 @@ class PlanChooser:
         is_first = tick.number == 0 and not self._is_relock
         chosen: list[Plan] = [paper] if is_first and paper.cost_s <= _MAX_PAPER_S * effort else []
         read_ps = min(load.span.length_ps, _QUICK_CLICKS / load.a_per_s * PS_PER_S)
-        budget_s = budget.quick_s(tick.number) if effort >= MAIN_EFFORT else budget.QUICK_LOOK_S
+        budget_s = budget.quick_s(pace * tick.number) if effort >= MAIN_EFFORT else budget.QUICK_LOOK_S
         budget_s += 2 * load.clicks_cost_s(read_ps, load.region)
         if choices := list(joint_plans(load, budget_s)):
             cheapest = min(choices, key=lambda plan: plan.cost_s)
             chosen.append(best_plan(choices, budget_s, USUAL_WIDTH_PS) or cheapest)
         return chosen
 
-    def deep(self, tick: Tick, load: Workload, narrower: list[Workload], effort: float) -> list[Plan]:
+    def deep(
+        self, tick: Tick, load: Workload, narrower: list[Workload], effort: float, pace: int
+    ) -> list[Plan]:
         """For a longer window: first the `narrower` regions that something points to, then the whole."""
         if self._method == "paper":
             return [PaperPlan(load)]
-        idle_s = effort * budget.idle_s(tick.seconds, tick.number) / (1 + len(narrower))
+        idle_s = effort * budget.idle_s(tick.seconds, pace * tick.number) / (1 + len(narrower))
         # An outage may last for days, and several places then share the time.
         share = min(1.0, 4 * effort**2) / (4 if self._is_relock else 1)
         budgets_s = []
         if tick.is_last and not (self._is_relock or self.period_ps):
             budgets_s = [share * each_s for each_s in budget.last_s(tick.seconds)]
-        elif tick.is_last or (tick.is_highest_yet and tick.rank <= budget.DEEPEST_RANK):
+        elif tick.is_last:
             budgets_s = [share * budget.deep_s(min(tick.seconds, budget.DEEPEST_RANK))]
+        elif tick.is_highest_yet and tick.rank <= pace * budget.DEEPEST_RANK:
+            budgets_s = [share * budget.deep_s(tick.rank / pace)]
         self.deepest_budget_s = max([self.deepest_budget_s, *budgets_s])
 
         narrower_s = max([idle_s, *(each_s / 2 for each_s in budgets_s[:1])])

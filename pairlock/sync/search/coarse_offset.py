@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration
-from pairlock.sync.search import joint, paper, sparse
+from pairlock.sync.search import joint, paper, sparse, stacked
 from pairlock.sync.search.candidate import Candidate, Findings, RoughPath
 from pairlock.sync.search.clicks import ClickStream, SearchWindow, Span
 from pairlock.sync.search.coincidences import Path
@@ -73,6 +73,8 @@ class CoarseSearch:
             is_long = grid.span is plan.load.long_span
             streams = self.long if is_long and self.long else (self.window.a, self.window.b)
             name, sweeps = "joint", joint.sweeps(*streams, grid, self.threads)
+        elif isinstance(grid, stacked.StackedGrid):
+            name, sweeps = "joint", stacked.sweeps(self.window.a, self.window.b, grid, self.threads)
         else:
             name, sweeps = "sparse", sparse.sweeps(self.window, grid, self.threads)
         length, width = format_duration(grid.span.length_ps, 2), format_duration(grid.bin_ps, 2)
@@ -81,8 +83,10 @@ class CoarseSearch:
         # The true tooth of a comb is its highest, so no cell below a rejected tooth is worth the time.
         highest_tooth = 0.0
         mean = plan.load.accidentals(grid.span.length_ps, grid.bin_ps) / plan.efficiency
+        share_glanced = 0.0
         for sweep in sweeps:
-            quota = math.ceil(plan.glances * (sweep.share_done - progress.share_done))
+            quota = math.ceil(plan.glances * (sweep.share_done - share_glanced))
+            share_glanced = sweep.share_done if sweep.cells else share_glanced
             cells = [
                 Cell(gaussian_equivalent(cell.significance, mean), cell.path) for cell in sweep.cells[:quota]
             ]
@@ -137,7 +141,7 @@ class CoarseSearch:
 
     def _glance(self, plan: GridPlan, cell: Cell) -> Ridge | None:
         window, grid, rough = self.window, plan.grid, self._rough(plan, cell)
-        if isinstance(grid, Grid):
+        if not isinstance(grid, sparse.SparseGrid):
             ridge = rough.look(window, next(rough.places(window)))
         else:
             ridge = rough.look(

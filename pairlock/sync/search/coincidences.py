@@ -1,5 +1,7 @@
 """A trial clock relation, and the coincidences that lie near it."""
 
+from collections.abc import Iterable
+
 import attrs
 import numpy as np
 
@@ -7,6 +9,7 @@ from pairlock.common.arrays import Floats, Ints
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span, dither_ps
 
+_FEW_A_PIECE = 16
 _FINE_STEP_PS = 4  # Too fine to show in the narrowest window.
 
 
@@ -106,6 +109,8 @@ def _partners(times_ps: Ints, others: ClickTimes, reach_ps: int) -> tuple[Ints, 
         pieces = [np.concatenate(pieces[first : first + 16]) for first in range(0, len(pieces), 16)]
     begins = times_ps.searchsorted([piece[0] - reach_ps for piece in pieces]).tolist()
     ends = times_ps.searchsorted([piece[-1] + reach_ps for piece in pieces], side="right").tolist()
+    if times_ps.size < _FEW_A_PIECE * len(pieces):
+        return _partners_of_few(times_ps, zip(pieces, begins, ends, strict=True), reach_ps)
     indices, partners_ps = [none], [none]
     for piece, begin, end in zip(pieces, begins, ends, strict=True):
         if end > begin:
@@ -114,6 +119,22 @@ def _partners(times_ps: Ints, others: ClickTimes, reach_ps: int) -> tuple[Ints, 
                 indices.append(own + begin)
                 partners_ps.append(piece[other])
     return np.concatenate(indices), np.concatenate(partners_ps)
+
+
+def _partners_of_few(
+    times_ps: Ints, pieces: Iterable[tuple[Ints, int, int]], reach_ps: int
+) -> tuple[Ints, Ints]:
+    """One call of numpy's a piece, which counts where a dim side meets a bright one's many pieces."""
+    bounds_ps = (times_ps[:, None] + np.array([-reach_ps, reach_ps + 1])).ravel()
+    indices, runs_ps = [], [times_ps[:0]]
+    for piece, begin, end in pieces:
+        edges = piece.searchsorted(bounds_ps[2 * begin : 2 * end]).tolist()
+        for index, first, last in zip(range(begin, end), edges[::2], edges[1::2], strict=True):
+            if last > first:
+                indices.append(index)
+                runs_ps.append(piece[first:last])
+    counts = np.array([run_ps.size for run_ps in runs_ps[1:]], np.intp)
+    return np.repeat(np.array(indices, np.int64), counts), np.concatenate(runs_ps)
 
 
 def near(few_ps: Ints, many_ps: Ints, reach_ps: int) -> tuple[Ints, Ints]:

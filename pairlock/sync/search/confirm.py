@@ -185,7 +185,9 @@ class _Surroundings:
             return 0.0
         gaps_ps = np.unique(times_ps[:, None] - times_ps)
         gaps_ps = gaps_ps[(gaps_ps > 4 * self._width_ps) & (gaps_ps < span.length_ps / 2)]
-        affordable = _MAX_LOOKUPS / (min(window.a.per_s, window.b.per_s) * span.length_s + 3e4)
+        # Stepping through the brighter side's blocks costs as much as a lookup for one click in 300.
+        dimmer_per_s, brighter_per_s = sorted((window.a.per_s, window.b.per_s))
+        affordable = _MAX_LOOKUPS / ((dimmer_per_s + brighter_per_s / 300) * span.length_s + 3e4)
         count, windows = 0, 0.0
         for gap_ps in gaps_ps[: max(8, int(min(affordable, 200 / (self.background + 1e-9))))].tolist():
             shared = Span(span.start_ps, span.stop_ps - gap_ps)

@@ -57,7 +57,7 @@ def flat_signal(
         end = min(size, int((clicks.last_ps - start_ps) / sub_bin_ps) + 1)
         counts[begin:end] -= np.float32(total / max(end - begin, 1))
         spectra = np.fft.rfft(counts.reshape(-1, chunk_bins * sub_bins), norm="forward")[:, : chunk_bins // 2]
-        spectra *= _whitening(spectra) * np.float32(gain * chunk_bins * sub_bins)
+        spectra *= whitening(spectra) * np.float32(gain * chunk_bins * sub_bins)
         signal = np.fft.irfft(spectra, chunk_bins).ravel()
         samples[first_bin : first_bin + batch_bins] = np.rint(signal.clip(-127, 127, out=signal), out=signal)
         return float(np.dot(signal, signal)), (end - begin) / sub_bins
@@ -66,7 +66,8 @@ def flat_signal(
     return Signal(samples[:bins], math.sqrt(energy / max(covered_bins, 1)))
 
 
-def _whitening(spectra: NDArray[np.complexfloating]) -> NDArray[np.float32]:
+def whitening(spectra: NDArray[np.complexfloating]) -> NDArray[np.float32]:
+    """Weights for each row of spectra, which take out its lines and lower its raised bands."""
     power = spectra.real**2 + spectra.imag**2
     bands = power.reshape(len(power), -1, _BAND).mean(axis=2)
     floor = np.median(bands, axis=1, keepdims=True)

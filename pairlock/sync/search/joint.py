@@ -25,7 +25,8 @@ EFFICIENCY = 0.8
 """The share of the ideal significance that a cell keeps, on average. A test holds the code to it."""
 
 _SWEEP_BYTES = 72_000_000
-_FFT_BATCH_SAMPLES = 2**18
+_CACHED_SAMPLES, _MOST_BATCH_SAMPLES = 2**18, 2**21
+_ROWS_A_PLAN = 16  # numpy prepares a transform anew at each call, which costs as much as doing three.
 
 
 def sweeps(
@@ -108,7 +109,8 @@ def _correlate_rows(
             valid = correlation[:, : target.shape[1]]
             target[:] = np.rint(valid.clip(-127, 127, out=valid), out=valid)
 
-    batch_rows = min(max(4, _FFT_BATCH_SAMPLES // size), math.ceil(grid.rows / threads.count))
+    batch_rows = max(4, _CACHED_SAMPLES // size, min(_ROWS_A_PLAN, _MOST_BATCH_SAMPLES // size // 4 * 4))
+    batch_rows = min(batch_rows, math.ceil(grid.rows / threads.count))
     threads.map(
         fill, (range(grid.rows)[first : first + batch_rows] for first in range(0, grid.rows, batch_rows))
     )

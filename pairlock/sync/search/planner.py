@@ -112,6 +112,10 @@ class Planner:
     def exhausted(self) -> bool:
         return self._schedule.ended and not self._due and not self._deep
 
+    @property
+    def _pace(self) -> int:
+        return 1 if self.live else budget.RECORDED_PACE
+
     def wants(self, side: Side, a: EventBuffer, b: EventBuffer) -> bool:
         return not self._due and not self._deep and self._schedule.wants(side, a, b)
 
@@ -225,7 +229,7 @@ class Planner:
         # A clock that steps keeps its frequency, so after a loss the others are tried only now and then.
         if self._is_relock and tick.number % _EVERY_FREQUENCY_TICKS:
             load = self._at_likely_frequency(load) or load
-        for plan in self._chooser.quick(tick, load, self.effort):
+        for plan in self._chooser.quick(tick, load, self.effort, self._pace):
             self._due.append(_Pass(search.steps(plan, self._chooser.width_ps), plan.cost_s))
 
     def _look_deeply(self, tick: Tick, view: _View | None) -> None:
@@ -240,7 +244,7 @@ class Planner:
                 search, load = attrs.evolve(search, long=(a, b)), attrs.evolve(load, long_span=long_span)
         if tick.is_highest_yet or tick.is_last:
             self._longest_load = narrower[0] if narrower and self._findings.tooth else load
-        for plan in self._chooser.deep(tick, load, narrower, self.effort):
+        for plan in self._chooser.deep(tick, load, narrower, self.effort, self._pace):
             queue = self._due if plan.cost_s <= _QUICK_S else self._deep
             queue.append(_Pass(search.steps(plan, self._chooser.width_ps), plan.cost_s))
         while self.live and not tick.is_last and len(self._deep) > _MAX_WAITING_PASSES:

@@ -10,13 +10,14 @@ from functools import cached_property
 import attrs
 
 from pairlock.common.units import PS_PER_S
-from pairlock.sync.search import joint, long_record, paper, sparse
+from pairlock.sync.search import joint, long_record, paper, sparse, stacked
 from pairlock.sync.search.candidate import glance_ps
 from pairlock.sync.search.clicks import Span
 from pairlock.sync.search.confirm import MAX_FALSE_ALARM
 from pairlock.sync.search.grid import Grid, grids
 from pairlock.sync.search.outcome import SearchRegion
 from pairlock.sync.search.sparse import SparseGrid
+from pairlock.sync.search.stacked import StackedGrid
 from pairlock.sync.search.statistics import PAPER_THRESHOLD, largest_excess, pairs_needed
 
 USUAL_WIDTH_PS = 2500.0
@@ -33,9 +34,12 @@ _S_PER_DELAY = 3.5e-9
 _S_PER_LOOKUP = 35e-9
 _S_PER_COINCIDENCE = 40e-9
 _S_PER_GLANCE = 2e-3
+_S_PER_STACKED_SAMPLE, _S_PER_ROW_SAMPLE, _S_PER_LAID_CLICK = 8e-9, 22e-9, 22e-9
+_CACHED_SAMPLES = 2**19  # A transform of this size costs twice as much a sample as a short one.
 _FOLLOW_UP_SHARE = 0.2
 _FINELY_PLANNED_S = 0.1
 
+_EFFICIENCIES = {Grid: joint.EFFICIENCY, StackedGrid: stacked.EFFICIENCY, SparseGrid: sparse.EFFICIENCY}
 _NINE_IN_TEN = 1.3  # Standard deviations by which a peak must beat a threshold to pass it that often.
 _IN_WINDOW = 0.85  # The share of a peak that its best window holds.
 _LOG_REFINEMENTS = 20.0  # About what the confirmation allows for sliding windows, bends, widths and repeats.
@@ -127,7 +131,7 @@ class GridPlan:
     """A joint or a sparse search, and the glances at its highest cells."""
 
     load: Workload
-    grid: Grid | SparseGrid
+    grid: Grid | StackedGrid | SparseGrid
     search_cost_s: float
 
     @property
@@ -136,13 +140,13 @@ class GridPlan:
 
     @property
     def efficiency(self) -> float:
-        return joint.EFFICIENCY if isinstance(self.grid, Grid) else sparse.EFFICIENCY
+        return _EFFICIENCIES[type(self.grid)]
 
     @property
     def glances(self) -> float:
         load, grid = self.load, self.grid
         length_ps: float = SPARSE_FOLLOW_UP * grid.span.length_ps
-        if isinstance(grid, Grid):
+        if not isinstance(grid, SparseGrid):
             pairs_per_s = pairs_needed(PAPER_THRESHOLD, grid.bins, load.a_per_s, load.b_per_s)
             length_ps = glance_ps(load.a_per_s, load.b_per_s, pairs_per_s, grid.bin_ps)
         return max(1.0, _FOLLOW_UP_SHARE * self.search_cost_s / load.look_cost_s(length_ps, 2 * grid.bin_ps))
@@ -181,6 +185,19 @@ def joint_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
             if (number and plan.cost_s > budget_s) or (
                 span is load.long_span and grid.bin_ps < long_record.MIN_BIN_PS
             ):
+                break
+            yield plan
+
+
+def stacked_plans(load: Workload, budget_s: float) -> Iterator[GridPlan]:
+    # More data means wider bins and so fewer lags, but more clicks to lay.
+    for span in (load.span.centred(load.span.length_ps / part) for part in (1, 2, 4, 16)):
+        for grid in stacked.stacked_grids(span, load.region_for(span)):
+            clicks = (load.a_per_s + load.b_per_s * grid.fft_samples / grid.bins) * span.length_s
+            cost_s = _S_PER_PASS + clicks * _S_PER_LAID_CLICK + _lines_cost_s(grid.rows, grid.lags)
+            samples = grid.fft_samples * (1 + (grid.fft_size / _CACHED_SAMPLES) ** 2)
+            cost_s += samples * (_S_PER_STACKED_SAMPLE + _S_PER_ROW_SAMPLE / grid.blocks)
+            if (plan := GridPlan(load, grid, cost_s)).cost_s > budget_s:
                 break
             yield plan
 
@@ -233,10 +250,16 @@ def best_plan(plans: list[GridPlan], budget_s: float, width_ps: float) -> GridPl
         return None
     # To find what could not be confirmed is no gain.
     enough_per_s = within[0].load.confirmable_per_s(width_ps) / 1.5
-    return min(within, key=lambda plan: max(plan.found_per_s(width_ps), enough_per_s) * plan.cost_s**0.05)
+
+    def demerit(plan: GridPlan) -> float:
+        # The width is a guess, so of plans that do about as well, the one that forgives a wider peak wins.
+        usual, wider = (max(plan.found_per_s(times * width_ps), enough_per_s) for times in (1, 4))
+        return math.pow(usual, 0.75) * math.pow(wider, 0.25) * math.pow(plan.cost_s, 0.05)
+
+    return min(within, key=demerit)
 
 
 def all_plans(load: Workload, budget_s: float) -> list[GridPlan]:
     if budget_s < 2 * (_S_PER_PASS + _S_PER_GLANCE):
         return []
-    return [*joint_plans(load, budget_s), *sparse_plans(load, budget_s)]
+    return [*joint_plans(load, budget_s), *stacked_plans(load, budget_s), *sparse_plans(load, budget_s)]

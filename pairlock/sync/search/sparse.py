@@ -186,11 +186,12 @@ def _scaled(
     """The times within `half` of the origin, both in the new unit."""
     half_ps = math.ceil(half / per_ps)
     blocks = list(clicks.blocks(origin_ps - half_ps, origin_ps + half_ps))
-    scaled, filled = np.full(sum(block.size for block in blocks) + padding, _NEVER), 0
+    scaled, filled = np.empty(sum(block.size for block in blocks) + padding, np.int64), 0
     for times_ps in blocks:
         since_ps = times_ps - origin_ps
         if step_ps * per_ps > 1:
             since_ps += dither_ps(times_ps, step_ps)
         scaled[filled : filled + times_ps.size] = np.floor(since_ps * per_ps)
         filled += times_ps.size
+    scaled[filled:] = _NEVER
     return scaled
