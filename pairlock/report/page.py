@@ -71,7 +71,7 @@ def _search_sections(session: SessionData) -> Iterator[str]:
     }
     note = "A rate that falls to the dark counts means that no light reaches that site."
     yield _section("Rates", note, _plot(_WIDE, 2.6, lambda axes: draw_singles(axes, singles)))
-    passes = _plot(_WIDE, passes_height(session.rungs), lambda axes: draw_passes(axes, session.rungs))
+    passes = _plot(_WIDE, passes_height(session.passes), lambda axes: draw_passes(axes, session.passes))
     yield _section("What was searched", "A link inside a pass's limits and its bar would have shown.", passes)
     if session.lock:
         yield _lock_section(session.lock, _WIDE)

@@ -49,7 +49,7 @@ class SessionData:
     """All three of an even sample of the pairs."""
     delay_table: list[DetectorPairDelay]
     changes: list[StateChanged]
-    rungs: list[SearchPass]
+    passes: list[SearchPass]
     lock: Lock | None
     """The first."""
     locks: int
@@ -104,7 +104,7 @@ class SessionData:
         times = [each.t_a_ps for each in self.changes if each.t_a_ps is not None and not each.new_session]
         times += self.clock["t_a_ps"][[0, -1]].tolist() if self.clock.size else []
         start_ps = min(times, default=0)
-        return start_ps, max([start_ps, *times, *(start_ps + rung.data_ps for rung in self.rungs)])
+        return start_ps, max([start_ps, *times, *(start_ps + each.data_ps for each in self.passes)])
 
 
 def read_session(folder: RunFolder, number: int | None) -> SessionData:
@@ -133,7 +133,7 @@ def read_session(folder: RunFolder, number: int | None) -> SessionData:
         pair_t_a_ps=t_a_ps,
         pair_residual_ps=residual_ps,
         changes=list(story.changes),
-        rungs=story.rungs,
+        passes=story.passes,
         lock=story.lock,
         locks=story.locks,
         warnings=list(story.warnings),
@@ -157,7 +157,7 @@ class _Story:
 
     def __init__(self) -> None:
         self.changes: deque[StateChanged] = deque(maxlen=MAX_STATE_CHANGES)
-        self.rungs: list[SearchPass] = []
+        self.passes: list[SearchPass] = []
         self.events: deque[dict[str, Any]] = deque(maxlen=MAX_EVENTS)
         self.lock: Lock | None = None
         self.locks = 0
@@ -183,11 +183,11 @@ class _Story:
         if kind == "state":
             self.changes.append(self._converter.structure(event, StateChanged))
         elif kind == "search":
-            self.rungs.append(self._converter.structure(event, SearchPass))
-            if len(self.rungs) > 2 * MAX_PASSES_KEPT:
+            self.passes.append(self._converter.structure(event, SearchPass))
+            if len(self.passes) > 2 * MAX_PASSES_KEPT:
                 # Hours without pairs bring many quick passes after the deep ones.
-                older, latest = self.rungs[:-MAX_PASSES_KEPT], self.rungs[-MAX_PASSES_KEPT:]
-                self.rungs = sorted(older, key=shallowness)[: MAX_PASSES_KEPT // 2] + latest
+                older, latest = self.passes[:-MAX_PASSES_KEPT], self.passes[-MAX_PASSES_KEPT:]
+                self.passes = sorted(older, key=shallowness)[: MAX_PASSES_KEPT // 2] + latest
         elif kind == "refusal":
             self.refusal = self._converter.structure(event, Refusal)
         elif kind == "lock":

@@ -90,8 +90,8 @@ def _figures(session: SessionData) -> list[tuple[str, str]]:
 def _why_not(session: SessionData) -> str:
     if session.refusal:
         text = session.refusal.reason
-    elif session.rungs:
-        weakest = format_rate(min(rung.weakest_pairs_per_s for rung in session.rungs))
+    elif session.passes:
+        weakest = format_rate(min(each.weakest_pairs_per_s for each in session.passes))
         text = f"the search was still going, and so far would have seen pairs at {weakest} or more"
     else:
         text = session.changes[-1].reason if session.changes else "no search had been finished"

@@ -88,7 +88,7 @@ class RunWriter:
         self._next_pair_file_s: float | None = None
         self._peaks: tuple[int, Sequence[LinkPeak]] | None = None
         self._logged_peaks: tuple[int, Sequence[LinkPeak]] | None = None
-        self._last_rung: SearchPass | None = None
+        self._last_pass: SearchPass | None = None
         self._totals: Counter[str] = Counter()
         self._state = str(State.COARSE_OFFSET)
         self._is_closed = False
@@ -160,7 +160,7 @@ class RunWriter:
         self._flush(self._pairs, *self._tables.files)
         self._tables.begin_session(session)
         self._session = self._events.session = session
-        self._peaks = self._logged_peaks = self._last_rung = None
+        self._peaks = self._logged_peaks = self._last_pass = None
         self.holdings = self._ledger.begin(session)
         self.event("session", reason)
         self._flush_all()
@@ -193,9 +193,9 @@ class RunWriter:
                 self._totals["locks"] += 1
                 self._peaks = self._logged_peaks = None
                 self.event("lock", "confirmed", **attrs.asdict(lock, recurse=False))
-            case Searched(rung=rung) if rung.share_done >= 1 and rung != self._last_rung:
-                self._last_rung = rung
-                self.event("search", "no lock in this pass", **attrs.asdict(rung))
+            case Searched(rung=latest) if latest.share_done >= 1 and latest != self._last_pass:
+                self._last_pass = latest
+                self.event("search", "no lock in this pass", **attrs.asdict(latest))
             case Refusal():
                 self.event("refusal", **attrs.asdict(result, recurse=False))
             case Dropped(side=side, reason=reason, count=count):

@@ -13,7 +13,7 @@ from pairlock.simulation.timebase import Timebase
 from pairlock.sync.settings import Side
 
 
-class Markers:
+class MarkerInput:
     """From the reading at which the light of `from_ps` arrives."""
 
     def __init__(

@@ -13,7 +13,7 @@ from pairlock.common.errors import InputError
 from pairlock.common.units import PS_PER_S
 from pairlock.simulation.detectors import Detectors
 from pairlock.simulation.experiment import Experiment
-from pairlock.simulation.markers import Markers
+from pairlock.simulation.markers import MarkerInput
 from pairlock.simulation.photons import UNPAIRED, Hits, Photons
 from pairlock.simulation.routes import crossing_ps, shares_at
 from pairlock.simulation.timebase import Timebase, range_km
@@ -75,7 +75,9 @@ class Simulation:
     ) -> Iterator[SimulatedBlock]:
         """One side's clicks from the true time `from_ps` on, counted from 0, at most `block_ps` a block."""
         timebase = self._timebases[side]
-        markers = Markers(self.experiment.site(side).pps, timebase, side, self.seed, self._epoch_s, from_ps)
+        markers = MarkerInput(
+            self.experiment.site(side).pps, timebase, side, self.seed, self._epoch_s, from_ps
+        )
         first_index = complete_ps = 0
         for due_ps, clicks in self._clicks(side, from_ps, block_ps):
             readings_ps = timebase.stamped_ps(timebase.reading_ps(np.append(clicks.times_ps, due_ps)))

@@ -28,7 +28,7 @@ from pairlock.sync.results import Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import Refusal
 from pairlock.sync.states import State
 from tests.report.samples import write_dark_run, write_run_with_peaks
-from tests.runfolder.samples import LOCK, ROW_PS, RUNG, pairs, row
+from tests.runfolder.samples import LOCK, ROW_PS, PASS, pairs, row
 
 HOSTILE = "<script>alert(1)</script> $x^$"
 VERSION_1 = Path(__file__).parents[1] / "runfolder" / "version-1"
@@ -92,7 +92,7 @@ def test_the_page_is_complete_self_contained_and_keeps_text_as_text(tmp_path):
 
 def test_a_run_without_a_lock_says_why(tmp_path):
     with RunWriter.create(tmp_path) as writer:
-        writer.write(Searched(rung=attrs.evolve(RUNG, weakest_pairs_per_s=float("inf"))))
+        writer.write(Searched(rung=attrs.evolve(PASS, weakest_pairs_per_s=float("inf"))))
         writer.write(Refusal(reason="a comb with a period of 12.5 ns", period_ps=12_500, peak=LOCK.peak))
     page = Page(render_page(RunFolder(tmp_path)))
     assert re.search(r"No lock.*A comb with a period of 12.5 ns", page.text)
@@ -233,7 +233,7 @@ def test_deviations_equal_those_of_allantools():
 
 @pytest.mark.parametrize(
     ("outcome", "rungs", "words"),
-    [(LOCK, [], "Locked on 200 ms"), (Refusal(reason="too dark $x^$"), [RUNG], "too dark $x^$")],
+    [(LOCK, [], "Locked on 200 ms"), (Refusal(reason="too dark $x^$"), [PASS], "too dark $x^$")],
 )
 def test_a_search_is_drawn_whether_or_not_it_locked(tmp_path, outcome, rungs, words):
     plot_search(outcome, rungs, tmp_path / "search.svg")

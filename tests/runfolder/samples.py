@@ -27,7 +27,7 @@ LOCK = Lock(
         delay_ps=np.arange(-2.0, 3.0) * 500, counts=np.array([1, 9, 80, 11, 2]), accidentals_per_bin=1.5
     ),
 )
-RUNG = SearchPass(
+PASS = SearchPass(
     description="one correlation",
     data_ps=10**11,
     weakest_pairs_per_s=9000.0,

@@ -44,7 +44,7 @@ LOCK = Lock(
     data_ps=11,
     peak=PEAK,
 )
-RUNG = SearchPass(
+PASS = SearchPass(
     description="1 s in 2 ns bins",
     data_ps=10**12,
     weakest_pairs_per_s=float("inf"),
@@ -71,7 +71,7 @@ SAMPLES = [
     m.Farewell(),
     m.Question(10**15),
     StateChanged(state=State.HOLDOVER, reason="no pairs", t_a_ps=None),
-    Searched(rung=RUNG),
+    Searched(rung=PASS),
     Locked(lock=LOCK),
     Dropped(side="a", first_index=1, count=2, reason="shed"),
     m.Rows((ROW, ROW)),
@@ -107,5 +107,5 @@ NEWER_SAMPLES = [
     ),
     m.Findings(PEAKS, ("one peak is a copy",)),
     m.Finished(True, None, "the counter restarted"),
-    Searched(rung=attrs.evolve(RUNG, offset_ps=-7, max_offset_ps=10**9, max_frequency=1e-6)),
+    Searched(rung=attrs.evolve(PASS, offset_ps=-7, max_offset_ps=10**9, max_frequency=1e-6)),
 ]

@@ -10,7 +10,7 @@ from pairlock.common.arrays import Ints
 from pairlock.sync.peaks.double_clicks import DoubleClick, Repeats
 from pairlock.sync.peaks.far import Effort, FarLook
 from pairlock.sync.peaks.found import FoundPeak, measured, parted
-from pairlock.sync.peaks.sample import ClickSample, Coincidences
+from pairlock.sync.peaks.sample import ClickSample, Combinations
 from pairlock.sync.peaks.significance import (
     FALSE_PEAK_PROBABILITY,
     WINDOW_SIGMAS,
@@ -151,7 +151,7 @@ class CensusTaker:
         return sorted(islands, key=lambda island: island.low_ps)
 
 
-def _coincidences_in(islands: list[Island]) -> Coincidences:
+def _coincidences_in(islands: list[Island]) -> Combinations:
     """By rising delay."""
     parts = []
     for zone in dict.fromkeys(island.zone for island in islands):
@@ -159,10 +159,10 @@ def _coincidences_in(islands: list[Island]) -> Coincidences:
         delays_ps = zone.coincidences.delay_ps
         near = np.flatnonzero((delays_ps >= edges_ps[0]) & (delays_ps < edges_ps[-1]))
         parts.append(zone.coincidences.chosen(near[edges_ps.searchsorted(delays_ps[near], "right") % 2 == 1]))
-    return Coincidences(*(np.concatenate(column) for column in zip(*parts, strict=True))).by_delay()
+    return Combinations(*(np.concatenate(column) for column in zip(*parts, strict=True))).by_delay()
 
 
-def _stands_out(sample: ClickSample, island: Island, own: Coincidences, sigma_ps: float, nats: float) -> bool:
+def _stands_out(sample: ClickSample, island: Island, own: Combinations, sigma_ps: float, nats: float) -> bool:
     """Whether a window is still surprising when each burst of clicks counts once, as Poisson's law needs."""
     width_ps = WINDOW_SIGMAS * sigma_ps
     counts = own.delay_ps.searchsorted(own.delay_ps + width_ps) - np.arange(own.delay_ps.size)

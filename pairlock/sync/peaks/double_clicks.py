@@ -6,7 +6,7 @@ import numpy as np
 
 from pairlock.common.arrays import Bools, Floats, Ints
 from pairlock.common.units import format_duration
-from pairlock.sync.peaks.sample import ClickSample, Coincidences
+from pairlock.sync.peaks.sample import ClickSample, Combinations
 
 _LEAST_SHARE, _LEAST_COUNT = 0.02, 10
 _LONGEST_DELAY_PS = 10_000_000
@@ -36,7 +36,7 @@ class Repeats:
     """Which of the peaks' coincidences pair a click again, with a later click of the other side."""
 
     def __init__(
-        self, sample: ClickSample, found: Coincidences, width_ps: float, period_ps: float | None
+        self, sample: ClickSample, found: Combinations, width_ps: float, period_ps: float | None
     ) -> None:
         self._width_ps = width_ps
         self._after_ps = {

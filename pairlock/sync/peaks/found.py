@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
-from pairlock.sync.peaks.sample import ClickSample, Coincidences
+from pairlock.sync.peaks.sample import ClickSample, Combinations
 from pairlock.sync.peaks.significance import surprise_nats
 from pairlock.sync.peaks.zone import Island
 
@@ -62,7 +62,7 @@ class FoundPeak:
         )
 
 
-def measured(sample: ClickSample, island: Island, inside: Coincidences, finest_ps: float) -> FoundPeak:
+def measured(sample: ClickSample, island: Island, inside: Combinations, finest_ps: float) -> FoundPeak:
     """Fit a Gaussian on the floor by expectation-maximisation."""
     delays_ps, accidentals = inside.delay_ps, island.accidentals
     pairs = max(delays_ps.size - accidentals, 1.0)

@@ -14,20 +14,20 @@ _KNOT_SPACING_PS = PS_PER_S // 1000
 _MAX_KNOTS = 4096
 
 
-class Coincidences(NamedTuple):
+class Combinations(NamedTuple):
     in_a: Ints
     in_b: Ints
     """Positions among the sample's clicks."""
     delay_ps: Floats
     """B's time less the one that the clock relation gives for A's click."""
 
-    def chosen(self, which: Ints | Bools | slice) -> "Coincidences":
-        return Coincidences(self.in_a[which], self.in_b[which], self.delay_ps[which])
+    def chosen(self, which: Ints | Bools | slice) -> "Combinations":
+        return Combinations(self.in_a[which], self.in_b[which], self.delay_ps[which])
 
-    def by_delay(self) -> "Coincidences":
+    def by_delay(self) -> "Combinations":
         return self.chosen(self.delay_ps.argsort())
 
-    def between(self, low_ps: float, high_ps: float) -> "Coincidences":
+    def between(self, low_ps: float, high_ps: float) -> "Combinations":
         """They must stand by rising delay."""
         return self.chosen(slice(*self.delay_ps.searchsorted((low_ps, high_ps)).tolist()))
 
@@ -66,7 +66,7 @@ class ClickSample:
         """The share of the sample in which both clicks of a pair at this delay are held."""
         return max(1 - abs(delay_ps) / self.length_ps, 1e-3)
 
-    def around(self, delay_ps: float, reach_ps: float) -> Coincidences:
+    def around(self, delay_ps: float, reach_ps: float) -> Combinations:
         """Every combination of clicks within reach of this delay."""
         lag_ps, reach = round(delay_ps / self.delay_per_lag), math.ceil(reach_ps / abs(self.delay_per_lag))
         keys, others = self.keys_ps, self.others_ps
@@ -79,7 +79,7 @@ class ClickSample:
         in_others = np.arange(in_keys.size) + np.repeat(first - np.cumsum(counts) + counts, counts)
         delays_ps = (others[in_others] - keys[in_keys]) * self.delay_per_lag
         in_a, in_b = (in_keys, in_others) if self._keys_are_a else (in_others, in_keys)
-        return Coincidences(in_a, in_b, delays_ps)
+        return Combinations(in_a, in_b, delays_ps)
 
     def highest_window(self, delay_ps: float, reach_ps: float, width_ps: float) -> tuple[int, float]:
         """The most coincidences that a window of this width holds near the delay, and their mean delay."""

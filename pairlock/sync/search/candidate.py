@@ -78,7 +78,7 @@ class NearMiss:
 
 
 @attrs.define
-class Findings:
+class SearchNotes:
     """What the states of one search have learnt short of a lock. One of them at a time writes to it."""
 
     looks: int = 0
@@ -101,7 +101,7 @@ class Candidate:
     window: SearchWindow
     region: SearchRegion
     """Where it could have turned up."""
-    findings: Findings
+    notes: SearchNotes
     rough: RoughPath
     correlation: CorrelationPeak | None = None
     """The peak of the paper's method, until that has been followed down to single coincidences."""

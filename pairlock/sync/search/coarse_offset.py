@@ -11,7 +11,7 @@ import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import joint, paper, sparse, stacked
-from pairlock.sync.search.candidate import Candidate, Findings, RoughPath
+from pairlock.sync.search.candidate import Candidate, SearchNotes, RoughPath
 from pairlock.sync.search.clicks import ClickStream, SearchWindow, Span
 from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.grid import Grid
@@ -36,7 +36,7 @@ class CoarseSearch:
     """Makes the passes over one window."""
 
     window: SearchWindow
-    findings: Findings
+    notes: SearchNotes
     threads: SearchThreads
     long: tuple[ClickStream, ClickStream] | None = None
     """Both sides' long records, for a plan that reaches back beyond the window."""
@@ -68,7 +68,7 @@ class CoarseSearch:
 
     def _grid_pass(self, plan: GridPlan, width_ps: float) -> Steps:
         """The joint or the sparse search, and a glance at its highest cells."""
-        grid, findings = plan.grid, self.findings
+        grid, notes = plan.grid, self.notes
         if isinstance(grid, Grid):
             is_long = grid.span is plan.load.long_span
             streams = self.long if is_long and self.long else (self.window.a, self.window.b)
@@ -92,15 +92,15 @@ class CoarseSearch:
             ]
             highest = max([progress.best_significance, *(cell.significance for cell in cells)])
             # A glance at a comb always finds a tooth, and so tells nothing.
-            least = max(highest_tooth, progress.noise_significance if findings.tooth else 0)
+            least = max(highest_tooth, progress.noise_significance if notes.tooth else 0)
             cells = [cell for cell in cells if cell.significance > least]
             for cell, candidate in self._followed_up(
                 plan, cells, progress.noise_significance + _PLAIN_MARGIN
             ):
                 if cell.significance > highest_tooth:
-                    teeth = findings.teeth_rejected
+                    teeth = notes.teeth_rejected
                     yield candidate
-                    highest_tooth = cell.significance if findings.teeth_rejected > teeth else highest_tooth
+                    highest_tooth = cell.significance if notes.teeth_rejected > teeth else highest_tooth
             progress = attrs.evolve(progress, share_done=sweep.share_done, best_significance=highest)
             yield progress
 
@@ -166,9 +166,7 @@ class CoarseSearch:
 
     def _candidate(self, region: SearchRegion, rough: RoughPath, significance: float) -> Candidate:
         reason = f"a peak of {significance:.1f} sigma at {format_duration(rough.path.offset_ps, 6)}"
-        return Candidate(
-            reason=reason, window=self.window, region=region, findings=self.findings, rough=rough
-        )
+        return Candidate(reason=reason, window=self.window, region=region, notes=self.notes, rough=rough)
 
 
 def _centre(region: SearchRegion, span: Span) -> Path:

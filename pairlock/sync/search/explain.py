@@ -7,7 +7,7 @@ import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration, format_ratio
 from pairlock.sync.search import plans
-from pairlock.sync.search.candidate import Findings
+from pairlock.sync.search.candidate import SearchNotes
 from pairlock.sync.search.clicks import Span
 from pairlock.sync.search.confirm import MAX_FALSE_ALARM
 from pairlock.sync.search.outcome import SearchPass, SearchRegion
@@ -35,7 +35,7 @@ def explain(
     method: Method,
     searching: Searching | None,
     deepest: SearchPass | None,
-    findings: Findings,
+    notes: SearchNotes,
     period_ps: float | None,
 ) -> str:
     limits = (
@@ -55,7 +55,7 @@ def explain(
     sentences = [
         f"No pairs found at {limits}.",
         f"With {singles}, the deepest search ({deepest.description}) would have seen {_rate(weakest_per_s)}.",
-        *_sightings(findings, period_ps),
+        *_sightings(notes, period_ps),
     ]
     if method == "paper":
         feasible = feasible_frequency(weakest_per_s / 10, load.a_per_s, load.b_per_s)
@@ -69,8 +69,8 @@ def explain(
     return " ".join(sentences)
 
 
-def _sightings(findings: Findings, period_ps: float | None) -> Iterator[str]:
-    if miss := findings.near_miss:
+def _sightings(notes: SearchNotes, period_ps: float | None) -> Iterator[str]:
+    if miss := notes.near_miss:
         place, data = format_duration(miss.ridge.path.offset_ps, 6), format_duration(miss.data_needed_ps, 2)
         yield (
             f"A peak of about {_rate(miss.ridge.pairs_per_s)} at {place} could be chance with a probability "
@@ -82,8 +82,8 @@ def _sightings(findings: Findings, period_ps: float | None) -> Iterator[str]:
             f"The light is periodic, every {format_duration(period_ps)} (a pulsed pump or a beacon), "
             "and no tooth of its comb stands above the others."
         )
-    if findings.too_wide_ps:
-        spread = format_duration(findings.too_wide_ps, 2)
+    if notes.too_wide_ps:
+        spread = format_duration(notes.too_wide_ps, 2)
         yield f"The two sides' light does flicker together, but over {spread}: too slowly to be pairs."
 
 

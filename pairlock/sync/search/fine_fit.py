@@ -36,7 +36,7 @@ def fine_fit(candidate: Candidate, cancelled: Callable[[], bool]) -> Lock | Reje
     while ridge and ridge.width_ps <= MAX_WIDTH_PS:
         if cancelled():
             return CANCELLED
-        candidate.findings.looks += 1
+        candidate.notes.looks += 1
         part = confirm.testable(window, ridge)
         evidence = confirm.weigh(window, part, _trials(candidate), give_up_above=1.0)
         if evidence.probability <= confirm.MAX_FALSE_ALARM:
@@ -52,7 +52,7 @@ def fine_fit(candidate: Candidate, cancelled: Callable[[], bool]) -> Lock | Reje
 
 
 def _trials(candidate: Candidate) -> Trials:
-    return Trials(candidate.region, candidate.findings.looks, candidate.findings.searches)
+    return Trials(candidate.region, candidate.notes.looks, candidate.notes.searches)
 
 
 def _is_plain_tooth(candidate: Candidate, ridge: Ridge, evidence: Evidence) -> bool:
@@ -77,22 +77,22 @@ def _highest_tooth(candidate: Candidate, ridge: Ridge) -> Ridge:
 
 def _rejection(candidate: Candidate, ridge: Ridge, evidence: Evidence) -> Rejected:
     """Keep what a refusal will have to tell."""
-    findings, window = candidate.findings, candidate.window
+    notes, window = candidate.notes, candidate.window
     if evidence.is_comb and ridge.width_ps > _MAX_SIGMA_PS:
         return Rejected("the peak is part of a broad hump")
-    if evidence.is_comb or not findings.period_ps:
+    if evidence.is_comb or not notes.period_ps:
         reach_ps = max(20 * ridge.width_ps, min(2.5 * (evidence.period_ps or 0), 500 * ridge.width_ps))
-        findings.rejected = histogram(window, ridge.path, ridge.span, reach_ps)
+        notes.rejected = histogram(window, ridge.path, ridge.span, reach_ps)
     chance = evidence.probability
-    if chance < (findings.near_miss.probability if findings.near_miss else _WORTH_TELLING):
+    if chance < (notes.near_miss.probability if notes.near_miss else _WORTH_TELLING):
         # The evidence grows in proportion to the data, while the trials hardly do.
         share_missing = math.log(chance / confirm.MAX_FALSE_ALARM) / max(ridge.surprise, 1)
-        findings.near_miss = NearMiss(ridge, chance, 1.5 * (1 + share_missing) * ridge.span.length_ps)
+        notes.near_miss = NearMiss(ridge, chance, 1.5 * (1 + share_missing) * ridge.span.length_ps)
     if not evidence.is_comb:
         return Rejected(f"chance could have made the peak: {evidence.count} coincidences are too few")
-    findings.teeth_rejected += 1
+    notes.teeth_rejected += 1
     if evidence.period_ps:
-        findings.period_ps, findings.tooth = evidence.period_ps, ridge
+        notes.period_ps, notes.tooth = evidence.period_ps, ridge
     return Rejected("the peak is one tooth of a comb, and no higher than the others")
 
 
@@ -108,8 +108,8 @@ def _lock(candidate: Candidate, confirmed: Ridge, evidence: Evidence) -> Lock | 
     if fit is None:
         return Rejected("the peak could not be fitted")
     if fit.sigma_ps > min(_MAX_SIGMA_PS, max(period_ps or math.inf, _USUAL_WIDTH_PS)):
-        candidate.findings.too_wide_ps = fit.sigma_ps
-        candidate.findings.rejected = histogram(window, fit.path, fit.span, 4 * fit.sigma_ps)
+        candidate.notes.too_wide_ps = fit.sigma_ps
+        candidate.notes.rejected = histogram(window, fit.path, fit.span, 4 * fit.sigma_ps)
         return Rejected(f"the peak spreads over {format_duration(fit.sigma_ps, 2)}, too wide for pairs")
     pairs = pairs_beyond_comb(window, fit, period_ps) if period_ps else fit.pairs
     return Lock(

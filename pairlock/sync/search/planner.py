@@ -11,7 +11,7 @@ import attrs
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.buffer import EventBuffer
 from pairlock.sync.search import budget, long_record
-from pairlock.sync.search.candidate import Candidate, Findings
+from pairlock.sync.search.candidate import Candidate, SearchNotes
 from pairlock.sync.search.choice import MAIN_EFFORT, PlanChooser
 from pairlock.sync.search.clicks import SearchWindow, Span
 from pairlock.sync.search.coarse_offset import CoarseSearch, Steps
@@ -96,7 +96,7 @@ class Planner:
         self._is_relock = start_ps is not None and likely is not None
         self._longest_ps = max(span_ps // 2, int(0.9 * span_ps) - 4 * region.max_offset_ps)
         self._schedule = Schedule(self._whole_region, self._longest_ps, start_ps)
-        self._findings, self._threads = Findings(), SearchThreads(threads)
+        self._notes, self._threads = SearchNotes(), SearchThreads(threads)
         self._records = tuple(LongRecord(_LONG_RECORD_BUFFERS * span_ps) for _ in "ab")
         self._due: deque[_Pass] = deque()
         self._deep: deque[_Pass] = deque()
@@ -120,13 +120,13 @@ class Planner:
         return not self._due and not self._deep and self._schedule.wants(side, a, b)
 
     def next_attempt(self, a: EventBuffer, b: EventBuffer) -> Attempt | None:
-        self._a, self._findings.searches = a, self.chances
+        self._a, self._notes.searches = a, self.chances
         # On data that can wait, passes run in one order however it arrives.
         while not self._due and (self.live or not self._deep):
             if (tick := self._schedule.next_tick(a, b, newest=self.live)) is None:
                 break
             self._plan(tick, a, b)
-        if self._last_tick and self._findings.period_ps and not self._chooser.period_ps:
+        if self._last_tick and self._notes.period_ps and not self._chooser.period_ps:
             # A comb has shown in the last passes. Its slope is a better use of the time that they had left.
             self._deep = deque(islice(self._deep, 1))
             self._plan(self._last_tick, a, b)
@@ -156,21 +156,21 @@ class Planner:
         return False
 
     def refusal(self) -> Refusal:
-        findings, sample = self._findings, self._sample
+        notes, sample = self._notes, self._sample
         # A status may ask every second, and the advice takes some planning.
-        news = (self.deepest, findings.period_ps, findings.too_wide_ps, findings.near_miss, sample is None)
+        news = (self.deepest, notes.period_ps, notes.too_wide_ps, notes.near_miss, sample is None)
         key = (*news, self._ticks // _REFUSAL_TICKS, self.exhausted)
         if self._refused is None or self._refused[0] != key:
-            period_ps = findings.period_ps
+            period_ps = notes.period_ps
             if sample and not period_ps:
                 period_ps = singles_period_ps(sample.a) or singles_period_ps(sample.b)
             load, budget_s = self._longest_load, self._chooser.deepest_budget_s
             searching = Searching(load, budget_s, self._longest_ps) if load else None
             refusal = Refusal(
-                reason=explain(self._region, self._method, searching, self.deepest, findings, period_ps),
+                reason=explain(self._region, self._method, searching, self.deepest, notes, period_ps),
                 weakest_pairs_per_s=self.deepest.weakest_pairs_per_s if self.deepest else None,
                 period_ps=period_ps,
-                peak=findings.rejected,
+                peak=notes.rejected,
             )
             self._refused = key, refusal
         return self._refused[1]
@@ -186,7 +186,7 @@ class Planner:
 
     def _plan(self, tick: Tick, a: EventBuffer, b: EventBuffer) -> None:
         """Queue a quick look at the newest data, and then a deeper one at a longer window."""
-        self._ticks, self._chooser.period_ps = tick.number, self._findings.period_ps
+        self._ticks, self._chooser.period_ps = tick.number, self._notes.period_ps
         self._last_tick = tick if tick.is_last else None
         if tick.data.length_ps <= 0:
             return
@@ -212,9 +212,9 @@ class Planner:
             region_for = partial(_for_span, self._whole_region_for(span))
         if (window := tick.window(span, region_for(span), a, b)) is None:
             return None
-        self._findings.looks += 1
+        self._notes.looks += 1
         load = Workload(span, partial(_where_data_meet, region_for, window), window.a.per_s, window.b.per_s)
-        return CoarseSearch(window, self._findings, self._threads), load
+        return CoarseSearch(window, self._notes, self._threads), load
 
     def _whole_region_for(self, span: Span) -> SearchRegion:
         return self._whole_region(span.middle_ps)
@@ -243,7 +243,7 @@ class Planner:
                 long_span = Span(max(a.first_ps, tick.data.stop_ps - wanted_ps), tick.data.stop_ps)
                 search, load = attrs.evolve(search, long=(a, b)), attrs.evolve(load, long_span=long_span)
         if tick.is_highest_yet or tick.is_last:
-            self._longest_load = narrower[0] if narrower and self._findings.tooth else load
+            self._longest_load = narrower[0] if narrower and self._notes.tooth else load
         for plan in self._chooser.deep(tick, load, narrower, self.effort, self._pace):
             queue = self._due if plan.cost_s <= _QUICK_S else self._deep
             queue.append(_Pass(search.steps(plan, self._chooser.width_ps), plan.cost_s))
@@ -259,7 +259,7 @@ class Planner:
                 yield attrs.evolve(load, region_for=partial(_for_span, likely))
             if stepped := self._at_likely_frequency(load):
                 yield stepped
-        elif tooth := self._findings.tooth:
+        elif tooth := self._notes.tooth:
             since_s = (span.stop_ps - tooth.span.middle_ps) / PS_PER_S
             error = 4 * tooth.width_ps / tooth.span.length_ps + _RESTLESS_PER_S * since_s
             if combed := _at_frequency(load, tooth.path.frequency, error):

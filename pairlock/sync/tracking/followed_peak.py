@@ -4,7 +4,7 @@ import math
 
 import attrs
 
-from pairlock.sync.tracking.peak_delays import Line
+from pairlock.sync.tracking.peak_delays import MovingDelay
 from pairlock.sync.tracking.shape_learner import ShapeLearner
 
 _DARK_NATS = 10.0
@@ -70,7 +70,7 @@ class PeakGate:
     """Where one step looks for one peak."""
 
     peak: FollowedPeak
-    line: Line
+    line: MovingDelay
     """From the path. The peak's centre lies further by as much as its learner has moved it."""
     low_ps: int
     high_ps: int

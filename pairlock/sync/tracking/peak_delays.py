@@ -20,7 +20,7 @@ _LOG_WEIGHT_FLOOR = -12.0
 _JUMP_MISFIT = 50.0
 
 
-class Line(NamedTuple):
+class MovingDelay(NamedTuple):
     """A delay near one instant."""
 
     t_ps: int
@@ -49,9 +49,9 @@ class PeakDelays:
     def _count(self) -> int:
         return int(self._means.shape[1]) // 2
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[MovingDelay]:
         delays_ps, slopes = self._means[self._chosen].reshape(2, -1).tolist()
-        return [Line(self._t_ps, *each) for each in zip(delays_ps, slopes, strict=True)]
+        return [MovingDelay(self._t_ps, *each) for each in zip(delays_ps, slopes, strict=True)]
 
     def covariance(self) -> Floats:
         """Of the delays from the path, over the guesses as far as the data leaves them open."""

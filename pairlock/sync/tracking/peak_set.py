@@ -13,7 +13,7 @@ from pairlock.sync.peaks.found import FWHM_PER_SIGMA
 from pairlock.sync.peaks.two_way import directions
 from pairlock.sync.search.outcome import LinkPeak, Lock
 from pairlock.sync.tracking.followed_peak import FollowedPeak, PeakGate
-from pairlock.sync.tracking.peak_delays import Line, PeakDelays
+from pairlock.sync.tracking.peak_delays import MovingDelay, PeakDelays
 from pairlock.sync.tracking.shape_learner import ShapeLearner
 from pairlock.sync.tracking.stretch import Stretch
 
@@ -28,7 +28,7 @@ _JUMP_WIDTHS, _COLLISION_WIDTHS, _TAIL_SHARE = 0.75, 1.25, 0.3
 class PeakPlaces:
     """The peaks' delays from the path, as they were known at one time."""
 
-    lines: dict[FollowedPeak, Line]
+    lines: dict[FollowedPeak, MovingDelay]
     covariance: Floats
 
     def centre_ps(self, peak: FollowedPeak, t_ps: int) -> float:

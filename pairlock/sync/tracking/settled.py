@@ -8,7 +8,7 @@ from pairlock.sync.peaks.two_way import two_way
 from pairlock.sync.search.outcome import TwoWay
 from pairlock.sync.tracking.followed_peak import FollowedPeak
 from pairlock.sync.tracking.peak_candidates import PeakCandidates
-from pairlock.sync.tracking.peak_delays import Line
+from pairlock.sync.tracking.peak_delays import MovingDelay
 from pairlock.sync.tracking.peak_set import PeakPlaces
 from pairlock.sync.tracking.shape import PeakShape
 from pairlock.sync.tracking.smoother import Smoother
@@ -20,7 +20,7 @@ class SettledPeak:
     peak: FollowedPeak
     part: PeakCandidates
     is_lit: bool
-    line: Line
+    line: MovingDelay
     """Its centre, from the path."""
     label_ps: int
     shape: PeakShape
@@ -40,9 +40,9 @@ class SettledStretch:
     path: Smoother
     peaks: list[SettledPeak]
     reference: FollowedPeak
-    reference_line: Line
+    reference_line: MovingDelay
     reference_variance_ps2: float
-    two_way_ends: tuple[Line, Line, Floats] | None
+    two_way_ends: tuple[MovingDelay, MovingDelay, Floats] | None
     """The early and the late peak, and their covariance."""
 
     def two_way_at(self, t_ps: int, path_ps: float, variance_ps2: float) -> TwoWay | None:
@@ -64,8 +64,8 @@ def settle(
     """`places` are as they stood just after the stretch was fitted."""
     t_ps = stretch.step.middle_ps
 
-    def centre(line: Line, peak: FollowedPeak) -> Line:
-        return Line(line.t_ps, line.delay_ps + peak.learner.moved_ps, line.slope)
+    def centre(line: MovingDelay, peak: FollowedPeak) -> MovingDelay:
+        return MovingDelay(line.t_ps, line.delay_ps + peak.learner.moved_ps, line.slope)
 
     reference_line = centre(places.lines[reference], reference)
     peaks = []

@@ -15,7 +15,7 @@ from pairlock.node.monitoring.board import StatusBoard
 from pairlock.sync.results import Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import LinkPeak
 from pairlock.sync.states import State
-from tests.runfolder.samples import LOCK, RUNG, row
+from tests.runfolder.samples import LOCK, PASS, row
 
 HOSTILE = '[red]"x"\x1b[2J\nforged'
 
@@ -52,7 +52,7 @@ class Bench:
 
     def search(self, weakest_pairs_per_s, **changes):
         limits = {"offset_ps": 10**12, "max_offset_ps": 5 * 10**11, "max_frequency": 25e-5} | changes
-        return self.fold(Searched(rung=attrs.evolve(RUNG, weakest_pairs_per_s=weakest_pairs_per_s, **limits)))
+        return self.fold(Searched(rung=attrs.evolve(PASS, weakest_pairs_per_s=weakest_pairs_per_s, **limits)))
 
     def track(self, steps, *, pairs_per_s=5000, step_s=0.04, delays_ps=(0,), **changes):
         """Each peak is 100 ps wider than the one before."""

@@ -66,7 +66,7 @@ def test_a_lock_states_a_probability_over_all_that_its_search_has_tried():
 
     def probability(looks=0, **options):
         planner, a, b = planner_on(recorded, **options)
-        planner._findings.looks = looks
+        planner._notes.looks = looks
         return run(planner, a, b)[0].false_alarm_probability
 
     plain = probability()
@@ -79,8 +79,8 @@ def test_a_lock_states_a_probability_over_all_that_its_search_has_tried():
 def test_every_window_and_every_test_counts_as_a_look():
     planner, a, b = planner_on(link(0.45, 50, singles=1e3))
     planner.next_attempt(a, b)
-    windows = planner._findings.looks
-    assert run(planner, a, b)[0] and 0 < windows < planner._findings.looks
+    windows = planner._notes.looks
+    assert run(planner, a, b)[0] and 0 < windows < planner._notes.looks
 
 
 def test_a_dozen_pairs_are_enough_in_the_dark():

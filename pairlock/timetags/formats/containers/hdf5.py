@@ -26,7 +26,7 @@ def open_hdf5(file: IO[bytes]) -> Iterator[Catalogue]:
     try:
         import h5py
     except ImportError:
-        raise InputError("it is an HDF5 file; to read those, run: pip install 'pairlock[hdf5]'") from None
+        raise InputError("it is an HDF5 file; to read those, run: pip install h5py") from None
     try:
         with h5py.File(file, "r") as root:
             catalogue = Catalogue()

@@ -250,7 +250,7 @@ def test_a_bad_container_is_refused_with_the_cause(monkeypatch, data, cause):
 def test_without_h5py_the_message_says_how_to_get_it(monkeypatch):
     data = hdf5(SHAPES["table"])
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match=r"pip install 'pairlock\[hdf5\]'"):
+    with pytest.raises(InputError, match="pip install h5py"):
         read(data)
 
 
