@@ -1,5 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Even on two cores: tests of live nodes mostly wait.
+WORKERS := --numprocesses 3 --dist worksteal
+
+# The tests start hundreds of processes, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint lowest
 
@@ -9,13 +14,14 @@ install: .venv/installed
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pairlock needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[plot,test,lint]'
+	$(BIN)/python -m compileall -q pairlock
 	touch $@
 
 demo: install
 	$(BIN)/pairlock demo
 
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest $(WORKERS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -31,4 +37,4 @@ FLOORS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["
 lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet --editable '.[plot,test]' $$($(PYTHON) -c '$(FLOORS)')
-	.venv-lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	.venv-lowest/bin/pytest $(WORKERS)

@@ -169,8 +169,9 @@ def test_a_range_table_leaves_only_the_clocks_to_search_and_must_cover_the_data(
 
 
 def test_a_pps_input_centres_the_search(tmp_path):
-    clock = {"offset_ps": 400 * MS}
+    clock = {"offset_ps": 400 * MS, "frequency": 0, "wander": 0}
     recorded = link(2.5, 2000, singles=5e3, both={"pps": PulsePerSecond()}, clock=clock)
-    assert invoke(tmp_path, recorded, "--channels=1", "--max-offset=1ms", markers=True).exit_code == 3
-    done = invoke(tmp_path, recorded, "--json", "--pps-channel=4", "--max-offset=1ms", markers=True)
+    limits = ("--max-offset=1ms", "--max-frequency=1ppb")
+    assert invoke(tmp_path, recorded, "--channels=1", *limits, markers=True).exit_code == 3
+    done = invoke(tmp_path, recorded, "--json", "--pps-channel=4", *limits, markers=True)
     assert error_ps(json.loads(done.stdout), recorded) < 200

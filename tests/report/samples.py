@@ -8,7 +8,7 @@ from pairlock.runfolder.writer import RunWriter
 from pairlock.sync.results import Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import LinkPeak, Refusal, TwoWay
 from pairlock.sync.states import State
-from tests.runfolder.samples import LOCK, ROW_PS, PASS, row
+from tests.runfolder.samples import LOCK, PASS, ROW_PS, row
 
 WIDE_PASS = attrs.evolve(PASS, offset_ps=7 * 10**12, max_offset_ps=5 * 10**11, max_frequency=250e-6)
 NOISE = Refusal(reason="no peak in 6 s of data. " * 20, peak=LOCK.peak)

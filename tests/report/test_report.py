@@ -28,7 +28,7 @@ from pairlock.sync.results import Locked, Searched, StateChanged
 from pairlock.sync.search.outcome import Refusal
 from pairlock.sync.states import State
 from tests.report.samples import write_dark_run, write_run_with_peaks
-from tests.runfolder.samples import LOCK, ROW_PS, PASS, pairs, row
+from tests.runfolder.samples import LOCK, PASS, ROW_PS, pairs, row
 
 HOSTILE = "<script>alert(1)</script> $x^$"
 VERSION_1 = Path(__file__).parents[1] / "runfolder" / "version-1"

@@ -11,7 +11,7 @@ import attrs
 
 from pairlock.common.units import PS_PER_S, format_duration
 from pairlock.sync.search import joint, paper, sparse, stacked
-from pairlock.sync.search.candidate import Candidate, SearchNotes, RoughPath
+from pairlock.sync.search.candidate import Candidate, RoughPath, SearchNotes
 from pairlock.sync.search.clicks import ClickStream, SearchWindow, Span
 from pairlock.sync.search.coincidences import Path
 from pairlock.sync.search.grid import Grid

@@ -117,7 +117,7 @@ def sweeps(a: ClickStream, b: ClickStream, grid: StackedGrid, threads: SearchThr
                 first = block * block_bins - grid.bins / 2
                 _lay(a, span.middle_ps + round(first * a_bin_ps), a_bin_ps, block_bins, of_a)
                 _lay(b, b_middle_ps + round((first - zero_lag) * bin_ps), bin_ps, size - _TAPS, of_b)
-            np.fft.rfft(signals[:count], norm="forward", out=spectra[:count])
+            np.fft.rfft(signals[:count], norm="forward", out=spectra[:count])  # type: ignore[arg-type]
             for of_a, of_b in zip(spectra[0:count:2], spectra[1:count:2], strict=True):
                 stack += np.multiply(np.conjugate(of_a, out=of_a), of_b, out=of_a)
         scratch.put((signals, spectra))
@@ -140,7 +140,7 @@ def sweeps(a: ClickStream, b: ClickStream, grid: StackedGrid, threads: SearchThr
 def _kernel() -> NDArray[np.float32]:
     """Lanczos weights [phase, tap]. Plain binning would lose a quarter of the pairs across a bin's edge."""
     away = np.arange(_TAPS) - (_TAPS // 2 - 1) - (np.arange(2**_PHASE_BITS)[:, None] + 0.5) / 2**_PHASE_BITS
-    return (np.sinc(away) * np.sinc(away / (_TAPS / 2))).astype(np.float32)
+    return np.asarray(np.sinc(away) * np.sinc(away / (_TAPS / 2)), np.float32)
 
 
 def _lay(clicks: ClickStream, start_ps: int, bin_ps: float, bins: float, signal: NDArray[np.float32]) -> None:

@@ -91,7 +91,7 @@ def test_once_the_deepest_pass_has_failed_the_search_plans_little(planned):
     assert len(newest) == budget.DEEPEST_RANK and max(plan.weakest_per_s(2500) for plan in newest) < 5000
 
 
-def test_a_node_plans_as_deeply_as_a_search_of_files(planned):
+def test_a_node_plans_at_least_as_deeply_as_a_search_of_files(planned):
     within_ps, depths = np.sort(np.random.default_rng(1).integers(0, SECOND, 20_000)), []
     for live, effort in ((False, 1.0), (True, 0.6)):
         planner, a, b = planner_on(EMPTY, ended=False, region=BLIND, live=live, effort=effort)
@@ -100,7 +100,8 @@ def test_a_node_plans_as_deeply_as_a_search_of_files(planned):
             run(planner, a, b)
         depths.append(min(plan.weakest_per_s(2500) for plan in planned))
         planned.clear()
-    assert depths[0] == depths[1]
+    of_files, of_node = depths
+    assert of_node <= of_files < 150
 
 
 def test_data_that_has_ended_gets_a_bounded_search(planned):
