@@ -21,7 +21,7 @@ import numpy as np
 
 from pairlock.simulation import Beacon, Clock, Experiment, Fading, Light, Pulses, Site, simulate
 from pairlock.sync.buffer import EventBuffer
-from pairlock.sync.search import confirm, joint, plans, sparse
+from pairlock.sync.search import confirm, joint, plans, sparse, stacked
 from pairlock.sync.search.candidate import Rejected, RoughPath
 from pairlock.sync.search.clicks import ClickTimes, SearchWindow, Span
 from pairlock.sync.search.coincidences import Path
@@ -119,10 +119,10 @@ def calibrate(window: SearchWindow, region: SearchRegion, on_tooth: Path) -> tup
     if plan is None:
         return on_fixed, math.inf
     grid, threads = plan.grid, SearchThreads(1)
-    is_joint = isinstance(grid, Grid)
-    sweeps = (
-        joint.sweeps(window.a, window.b, grid, threads) if is_joint else sparse.sweeps(window, grid, threads)
-    )
+    if isinstance(grid, sparse.SparseGrid):
+        sweeps = sparse.sweeps(window, grid, threads)
+    else:
+        sweeps = (joint if isinstance(grid, Grid) else stacked).sweeps(window.a, window.b, grid, threads)
     highest = max(cell for sweep in sweeps for cell in sweep.cells)
     rough = RoughPath(highest.path, 4 * grid.bin_ps, 3 * grid.bin_ps / grid.span.length_ps, 1e-9)
     ridge = narrowed(window, best_ridge(window, rough.path, grid.span, rough.box(grid.span)))
