@@ -25,11 +25,12 @@ _RANGE_ROWS_BEYOND = 3
 _SIDES: tuple[Side, Side] = ("a", "b")
 
 
-@attrs.frozen(kw_only=True, eq=False)
+# Before attrs 25.4, a class's kw_only binds the fields that it inherits too.
+@attrs.frozen(eq=False)
 class SimulatedBlock(EventBlock):
-    due_ps: int
+    due_ps: int = attrs.field(kw_only=True)
     """The true time at which a live tagger would hand this block over."""
-    pair_ids: Ints
+    pair_ids: Ints = attrs.field(kw_only=True)
     """Equal at both sites for the two clicks of a pair, and otherwise negative."""
 
 
