@@ -95,8 +95,7 @@ class CensusTaker:
         for peak in peaks:
             if len(true) > MAX_PEAKS or cancelled():
                 break
-            is_known = any(peak.island.low_ps <= delay_ps <= peak.island.high_ps for delay_ps in known_ps)
-            if is_known or not teeth.is_tooth(peak, peaks):
+            if peak.island.holds_any(known_ps) or not teeth.is_tooth(peak, peaks):
                 true.append(peak)
         true = sorted((teeth.less_its_tooth(peak, true) for peak in true), key=lambda peak: -peak.pairs)
         return Census(
@@ -125,7 +124,7 @@ class CensusTaker:
             zone = Zone(sample, delay_ps, sigma_ps)
             fresh = [
                 island
-                for island in zone.islands(nats)
+                for island in zone.islands(nats, known_ps)
                 if not any(island.low_ps < old.high_ps and old.low_ps < island.high_ps for old in islands)
             ]
             zones.append(zone)

@@ -1,5 +1,6 @@
 """A fine histogram of the delays near one place, and the islands in it that rise above the accidentals."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +30,9 @@ class Island(NamedTuple):
     def accidentals(self) -> float:
         return self.zone.accidentals(self.low_ps, self.high_ps)
 
+    def holds_any(self, delays_ps: Sequence[float]) -> bool:
+        return any(self.low_ps <= delay_ps <= self.high_ps for delay_ps in delays_ps)
+
 
 class Zone:
     """The bins are one sigma of the link's peak wide."""
@@ -55,10 +59,12 @@ class Zone:
         first, last = np.rint(places).astype(np.intp).clip(0, self._bins - 1).tolist()
         return float(self._expected[first : max(last, first + 1)].mean() * (high_ps - low_ps) / self._bin_ps)
 
-    def islands(self, nats: float) -> list[Island]:
+    def islands(self, nats: float, known_ps: Sequence[float]) -> list[Island]:
         """Each has a window as surprising as this."""
         islands = self._islands(nats)
-        if len(islands) > 1 and self._comb_shifts.size:
+        # One known peak needs no look for a comb. One new peak does: it may be the luckiest of many teeth.
+        has_doubt = len(islands) > 1 or not all(island.holds_any(known_ps) for island in islands)
+        if has_doubt and self._comb_shifts.size:
             self._expect_comb()
             islands = self._islands(nats)
         return islands

@@ -181,3 +181,13 @@ def test_a_counts_surprise_is_never_overstated(expected):
     exact = -poisson.logsf(counts - 1, expected)
     assert np.all(surprise_nats(counts, expected) <= exact + 1e-9)
     assert 38 <= exact[count_needed(expected, 38) - 1] < 38 + 12 + expected / 10
+
+
+@pytest.mark.parametrize("period_ps", [8500, None], ids=["told", "not told"])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_luckiest_tooth_of_a_faint_comb_is_no_peak(seed, period_ps):
+    """A tooth holds about one count, far above the flat floor, and there are half a million teeth."""
+    site, pump = {"dark_per_s": 0, "singles_per_s": 30e3}, {"pulses": Pulses(period_ps=8500)}
+    recording = link(0.15, pairs=1700, jitter_ps=37, light=pump, alice=site, seed=seed, **site)
+    lock = surveyed(recording, jitter_ps=37, seconds=0.15, pairs_per_s=1700, period_ps=period_ps)
+    assert [peak.delay_ps for peak in lock.peaks] == [0]
