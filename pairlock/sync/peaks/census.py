@@ -11,12 +11,7 @@ from pairlock.sync.peaks.double_clicks import DoubleClick, Repeats
 from pairlock.sync.peaks.far import Effort, FarLook
 from pairlock.sync.peaks.found import FoundPeak, measured, parted
 from pairlock.sync.peaks.sample import ClickSample, Combinations
-from pairlock.sync.peaks.significance import (
-    FALSE_PEAK_PROBABILITY,
-    WINDOW_SIGMAS,
-    surprise_nats,
-    trials_nats,
-)
+from pairlock.sync.peaks.significance import WINDOW_SIGMAS, Threshold, surprise_nats
 from pairlock.sync.peaks.teeth import Teeth
 from pairlock.sync.peaks.zone import Island, Zone
 from pairlock.sync.work import never
@@ -71,8 +66,8 @@ class CensusTaker:
             return Census(peaks=[], double_clicks=[], copies=[], overflows=False)
         # A window of one sigma must not fit between two of the tagger's steps.
         sigma_ps = max(self.sigma_ps, 1.05 * self.tick_ps)
-        nats = trials_nats(self.reach_ps, sigma_ps) - math.log(FALSE_PEAK_PROBABILITY)
-        islands = self._islands(sample, known_ps, far, sigma_ps, nats, cancelled)
+        threshold = Threshold(self.reach_ps, sigma_ps, known_ps)
+        islands = self._islands(sample, known_ps, far, sigma_ps, threshold, cancelled)
         if not islands:
             return Census(peaks=[], double_clicks=[], copies=[], overflows=False)
 
@@ -86,7 +81,7 @@ class CensusTaker:
             if excess < inside.delay_ps.size - own.delay_ps.size:
                 copies.append(island)
                 in_copy[slice(*found.delay_ps.searchsorted(island[:2]).tolist())] = True
-            elif _stands_out(sample, island, own, sigma_ps, nats):
+            elif _stands_out(sample, island, own, sigma_ps, threshold):
                 peaks.append(measured(sample, island, own, max(self.tick_ps / 4, 1.0)))
         peaks.sort(key=lambda peak: -peak.pairs)
 
@@ -111,7 +106,7 @@ class CensusTaker:
         known_ps: Sequence[float],
         far: Effort | None,
         sigma_ps: float,
-        nats: float,
+        threshold: Threshold,
         cancelled: Callable[[], bool],
     ) -> list[Island]:
         zones: list[Zone] = []
@@ -124,7 +119,7 @@ class CensusTaker:
             zone = Zone(sample, delay_ps, sigma_ps)
             fresh = [
                 island
-                for island in zone.islands(nats, known_ps)
+                for island in zone.islands(threshold, known_ps)
                 if not any(island.low_ps < old.high_ps and old.low_ps < island.high_ps for old in islands)
             ]
             zones.append(zone)
@@ -144,7 +139,9 @@ class CensusTaker:
                     break
                 if not is_seen(suspect.delay_ps):
                     count, delay_ps = sample.highest_window(*suspect, width_ps)
-                    is_high = surprise_nats(count, accidentals * sample.overlap(delay_ps)) >= nats
+                    is_high = (
+                        surprise_nats(count, accidentals * sample.overlap(delay_ps)) >= threshold.far_nats
+                    )
                     is_tooth = is_high and teeth.recurs_by_period(delay_ps, count, accidentals, width_ps)
                     barren += is_tooth or not (is_high and explore(delay_ps))
         return sorted(islands, key=lambda island: island.low_ps)
@@ -161,7 +158,9 @@ def _coincidences_in(islands: list[Island]) -> Combinations:
     return Combinations(*(np.concatenate(column) for column in zip(*parts, strict=True))).by_delay()
 
 
-def _stands_out(sample: ClickSample, island: Island, own: Combinations, sigma_ps: float, nats: float) -> bool:
+def _stands_out(
+    sample: ClickSample, island: Island, own: Combinations, sigma_ps: float, threshold: Threshold
+) -> bool:
     """Whether a window is still surprising when each burst of clicks counts once, as Poisson's law needs."""
     width_ps = WINDOW_SIGMAS * sigma_ps
     counts = own.delay_ps.searchsorted(own.delay_ps + width_ps) - np.arange(own.delay_ps.size)
@@ -172,4 +171,5 @@ def _stands_out(sample: ClickSample, island: Island, own: Combinations, sigma_ps
     low_ps = float(own.delay_ps[first])
     slots = (sample.length_ps >> _BURST_BITS) + 1
     accidentals = -slots * math.expm1(-island.zone.accidentals(low_ps, low_ps + width_ps) / slots)
-    return bool(surprise_nats(np.unique(t_a_ps >> _BURST_BITS).size, accidentals) >= nats)
+    bursts = np.unique(t_a_ps >> _BURST_BITS).size
+    return bool(surprise_nats(bursts, accidentals) >= threshold.nats(low_ps + width_ps / 2))

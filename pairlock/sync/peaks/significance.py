@@ -1,6 +1,7 @@
 """When a count is more than accidentals."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ WINDOW_SIGMAS = 4
 
 # The floor is known no better than this: a tagger's steps, dead time and shared fading all ripple it.
 _FLOOR_MARGIN = 1.1
+_CLOSE_SIGMAS = 256
 
 
 def surprise_nats(count: ArrayLike, expected: ArrayLike) -> Floats:
@@ -37,3 +39,23 @@ def count_needed(expected: float, nats: float) -> int:
 def trials_nats(reach_ps: float, sigma_ps: float) -> float:
     """The surprise of the highest window within reach, by chance alone."""
     return math.log(2 * reach_ps / sigma_ps + 1)
+
+
+class Threshold:
+    """The surprise that a window needs to be a peak.
+
+    Time bins and cables put peaks close together. So half of the false-peak probability goes to the few
+    windows close to a known peak, and half to all those in reach.
+    """
+
+    def __init__(self, reach_ps: float, sigma_ps: float, known_ps: Sequence[float]) -> None:
+        half_nats = -math.log(FALSE_PEAK_PROBABILITY / 2)
+        self._known_ps, self._close_ps = np.array(known_ps), _CLOSE_SIGMAS * sigma_ps
+        self.far_nats = half_nats + trials_nats(reach_ps, sigma_ps)
+        self.least_nats = min(
+            half_nats + trials_nats(len(known_ps) * self._close_ps, sigma_ps), self.far_nats
+        )
+
+    def nats(self, delays_ps: ArrayLike) -> Floats:
+        is_close = (np.abs(np.subtract.outer(delays_ps, self._known_ps)) < self._close_ps).any(axis=-1)
+        return np.asarray(np.where(is_close, self.least_nats, self.far_nats))

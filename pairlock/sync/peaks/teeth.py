@@ -1,7 +1,7 @@
 """Tells a true peak from a tooth of a slow comb, whose period need not be known."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import attrs
 import numpy as np
@@ -27,7 +27,7 @@ class Teeth:
     def recurs_by_period(self, delay_ps: float, count: int, accidentals: float, width_ps: float) -> bool:
         """The quick test, for a window's count: whether it has its like on both sides."""
         return any(
-            all(self._matches(delay_ps + by_ps, count, accidentals, width_ps) for by_ps in (lag_ps, -lag_ps))
+            all(self._match([delay_ps + by_ps], count, accidentals, width_ps) for by_ps in (lag_ps, -lag_ps))
             for lag_ps in self._lags_ps
             if lag_ps > 4 * width_ps
         )
@@ -39,8 +39,9 @@ class Teeth:
         accidentals = peak.island.zone.accidentals(peak.delay_ps - width_ps / 2, peak.delay_ps + width_ps / 2)
 
         def recurs(lag_ps: float) -> bool:
-            beside_ps = _teeth_beside_ps(peak, others, lag_ps) if lag_ps > 4 * width_ps else ()
-            return any(self._matches(delay_ps, count, accidentals, width_ps) for delay_ps in beside_ps)
+            return lag_ps > 4 * width_ps and self._match(
+                _teeth_beside_ps(peak, others, lag_ps), count, accidentals, width_ps
+            )
 
         if any(recurs(lag_ps) for lag_ps in self._lags_ps):
             return True
@@ -64,14 +65,17 @@ class Teeth:
             return peak
         return attrs.evolve(peak, pairs=min(peak.pairs, max(own - sum(rivals) / 2, math.sqrt(own))))
 
-    def _matches(self, delay_ps: float, count: float, accidentals: float, width_ps: float) -> bool:
-        """Whether a tooth stands there that is about as high as the count."""
-        if (overlap := self._sample.overlap(delay_ps)) < 0.3:
+    def _match(self, delays_ps: Iterable[float], count: float, accidentals: float, width_ps: float) -> bool:
+        """Whether teeth stand there that are, taken together, about as high as the count."""
+        sample = self._sample
+        if not (delays_ps := [delay_ps for delay_ps in delays_ps if sample.overlap(delay_ps) >= 0.3]):
             return False
-        rival, _ = self._sample.highest_window(delay_ps, 2 * width_ps, width_ps)
-        if surprise_nats(rival, accidentals * overlap) < _TOOTH_NATS:
+        overlap = sum(map(sample.overlap, delays_ps))
+        rivals = sum(sample.highest_window(delay_ps, 2 * width_ps, width_ps)[0] for delay_ps in delays_ps)
+        # The two coincidences whose gap gave the lag meet there, whatever the light.
+        if surprise_nats(rivals - len(delays_ps), accidentals * overlap) < _TOOTH_NATS:
             return False
-        return bool(count - rival / overlap < _CLEAR_SIGMAS * math.sqrt(count + rival / overlap**2))
+        return bool(count - rivals / overlap < _CLEAR_SIGMAS * math.sqrt(count + rivals / overlap**2))
 
 
 def _teeth_beside_ps(peak: FoundPeak, others: list[FoundPeak], lag_ps: float) -> Iterator[float]:

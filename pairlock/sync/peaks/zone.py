@@ -8,7 +8,7 @@ import numpy as np
 
 from pairlock.common.arrays import Floats, Ints
 from pairlock.sync.peaks.sample import ClickSample
-from pairlock.sync.peaks.significance import WINDOW_SIGMAS, count_needed, surprise_nats
+from pairlock.sync.peaks.significance import WINDOW_SIGMAS, Threshold, count_needed, surprise_nats
 
 _BLOCK_BINS, _PART_BINS = 256, 8
 _MIN_BLOCKS, _MAX_BLOCKS = 8, 256
@@ -59,14 +59,14 @@ class Zone:
         first, last = np.rint(places).astype(np.intp).clip(0, self._bins - 1).tolist()
         return float(self._expected[first : max(last, first + 1)].mean() * (high_ps - low_ps) / self._bin_ps)
 
-    def islands(self, nats: float, known_ps: Sequence[float]) -> list[Island]:
-        """Each has a window as surprising as this."""
-        islands = self._islands(nats)
+    def islands(self, threshold: Threshold, known_ps: Sequence[float]) -> list[Island]:
+        """Each has a window that passes the threshold."""
+        islands = self._islands(threshold)
         # One known peak needs no look for a comb. One new peak does: it may be the luckiest of many teeth.
         has_doubt = len(islands) > 1 or not all(island.holds_any(known_ps) for island in islands)
         if has_doubt and self._comb_shifts.size:
             self._expect_comb()
-            islands = self._islands(nats)
+            islands = self._islands(threshold)
         return islands
 
     def _histogram(self, from_centre_ps: Floats) -> Ints:
@@ -87,10 +87,11 @@ class Zone:
         edged = np.r_[flat, local, flat]
         return np.asarray(np.maximum(np.maximum(edged[:-2], edged[2:]), local).repeat(_BLOCK_BINS))
 
-    def _islands(self, nats: float) -> list[Island]:
+    def _islands(self, threshold: Threshold) -> list[Island]:
         windows, expected = self._windows, _window_sums(self._expected)
-        high = np.flatnonzero(windows >= count_needed(float(expected.min()), nats))
-        high = high[surprise_nats(windows[high], expected[high]) >= nats]
+        high = np.flatnonzero(windows >= count_needed(float(expected.min()), threshold.least_nats))
+        middles_ps = (high + WINDOW_SIGMAS / 2) * self._bin_ps + (self._centre_ps - self.reach_ps)
+        high = high[surprise_nats(windows[high], expected[high]) >= threshold.nats(middles_ps)]
         if not high.size:
             return []
         # An island goes on for as long as there is any sign of it.

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Floats
+from pairlock.common.arrays import Floats, Ints
 from pairlock.sync.model import ClockModel
 from pairlock.sync.tracking.noise_bank import NoiseBank
 from pairlock.sync.tracking.smoother import Smoother
@@ -32,6 +32,12 @@ class FitWindow:
     def model(self) -> ClockModel:
         """The causal estimate, at the window's far end."""
         return self.path.belief(self.stop_ps).model()
+
+    def a_to_b(self, times_a_ps: Ints) -> Ints:
+        """By the fit as it stands."""
+        base_ps = self.path.prior.base_ps
+        offsets_ps: Ints = np.rint(self.path.offsets_ps(times_a_ps, base_ps)).astype(np.int64)
+        return times_a_ps + base_ps + offsets_ps
 
     def extend(self, stretch: Stretch, core_ps: float) -> None:
         """Fit one more stretch, and let it speak on how restless the clocks are."""

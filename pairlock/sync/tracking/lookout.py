@@ -14,6 +14,7 @@ from pairlock.sync.peaks.found import FoundPeak
 from pairlock.sync.peaks.sample import ClickSample, knots_ps
 from pairlock.sync.peaks.two_way import two_way_warnings
 from pairlock.sync.search.outcome import Lock
+from pairlock.sync.tracking.click_history import ClickHistory
 from pairlock.sync.tracking.fit_window import FitWindow
 from pairlock.sync.tracking.followed_peak import FollowedPeak
 from pairlock.sync.tracking.peak_set import PeakSet
@@ -30,6 +31,11 @@ _SWEEPS = (
     (8, Effort(share=0.05, least=1e6, most=8e6)),
     (1, Effort(share=0.25, least=0.5e6, most=1.5e6)),
 )
+# Where the unsettled data is too short for a peak of this share to show, a long look takes in settled data.
+_LONG_LOOK_SHARE, _LONGEST_LOOK_S = 0.1, 300.0
+_LONG_LOOK_FAR_SHARE, _LONG_LOOK_EFFORT_PER_S = 0.25, 0.5e6
+# A peak is seen at about 10 pairs or 8 sigmas. Most of the time it is seen at these.
+_SURE_PAIRS, _SURE_SIGMAS = 20, 10
 _CHANGED_SHARE, _CHANGED_SIGMAS, _LONGEST_PAUSE_S = 0.15, 4.0, 8.0
 _SAME_PEAK_SIGMAS = 2.0
 _JUST_DARK_S = 2.0
@@ -70,7 +76,8 @@ class _RateWatch:
 
 
 class Lookout:
-    def __init__(self, lock: Lock, peaks: PeakSet, *, two_way: bool) -> None:
+    def __init__(self, lock: Lock, peaks: PeakSet, *, two_way: bool, max_events: int) -> None:
+        """It holds on to no more than `max_events` clicks."""
         self._peaks, self._two_way, self._period_ps = peaks, two_way, lock.period_ps
         self.reach_ps = reach_ps(two_way)
         current = (TOO_MANY_PEAKS, *two_way_warnings(1), *two_way_warnings(3))
@@ -79,6 +86,8 @@ class Lookout:
         self._looked_ps: int | None = None
         self._glances = self._sweeps = 0
         self._rates = _RateWatch()
+        self._history, self._max_events = ClickHistory(), min(max_events, _SWEEP_EVENTS)
+        self._looked_long_ps: int | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -89,9 +98,34 @@ class Lookout:
         )
 
     def look(
+        self, window: FitWindow, a: EventBuffer, b: EventBuffer, pairs_per_s: float, *, settling: int
+    ) -> Sighting:
+        """`settling` is the number of the window's stretches that are about to settle."""
+        sighting = self._look_at_unsettled(window, a, b, pairs_per_s, before_settling=settling > 0)
+        if not settling or sighting.stepped_ps is not None:
+            return sighting
+        peaks, history = self._peaks, self._history
+        centres_ps = {peak: peaks.places.centre_ps(peak, window.start_ps) for peak in peaks.lit}
+        from_ps = window.stop_ps - self._showing_time_ps(window, _LONG_LOOK_SHARE * pairs_per_s)
+        history.forget(from_ps, self._max_events, centres_ps, peaks.rms_ps)
+        if not sighting.new:
+            sighting = self._look_long(window, a, b)
+        if from_ps < window.start_ps:
+            history.keep(window, a, b, window.stretches[settling - 1].step.stop_ps, centres_ps)
+        else:
+            history.clear()
+        return sighting
+
+    def _showing_time_ps(self, window: FitWindow, pairs_per_s: float) -> int:
+        """How much data a peak of this rate needs to stand out."""
+        accidentals_per_s = window.stretches[-1].accidentals_per_s / max(len(self._peaks.lit), 1)
+        pairs = max(_SURE_PAIRS, _SURE_SIGMAS**2 * accidentals_per_s / pairs_per_s)
+        return round(min(pairs / pairs_per_s, _LONGEST_LOOK_S) * PS_PER_S)
+
+    def _look_at_unsettled(
         self, window: FitWindow, a: EventBuffer, b: EventBuffer, pairs_per_s: float, *, before_settling: bool
     ) -> Sighting:
-        """Look at the unsettled data if it is time to, or if a peak's pairs may have gone elsewhere."""
+        """If it is time to, or if a peak's pairs may have gone elsewhere."""
         peaks = self._peaks
         every_ps = max(_GLANCE_EVERY_S, _GLANCE_EVERY_PAIRS / pairs_per_s) * PS_PER_S
         is_due = self._looked_ps is None or window.stop_ps - self._looked_ps >= every_ps
@@ -101,9 +135,23 @@ class Lookout:
         sweeps = peaks.has_lost_one or has_changed or self._glances % _GLANCES_PER_SWEEP == 0
         effort = self._next_effort() if sweeps else None
         self._looked_ps, self._glances, peaks.has_lost_one = window.stop_ps, self._glances + 1, False
+        return self._look_at(self._sample(window, a, b, pairs_per_s, sweeps), effort)
 
-        sample = self._sample(window, a, b, pairs_per_s, sweeps)
-        t_ps = (sample.start_ps + sample.stop_ps) // 2
+    def _look_long(self, window: FitWindow, a: EventBuffer, b: EventBuffer) -> Sighting:
+        """Whenever a third of the history is new, so that its cost stays in proportion to the data."""
+        if (start_ps := self._history.start_ps) is None:
+            self._looked_long_ps = window.stop_ps
+            return Sighting([])
+        new_s = (window.stop_ps - (self._looked_long_ps or start_ps)) / PS_PER_S
+        if new_s < max((window.stop_ps - start_ps) / PS_PER_S / 3, _GLANCE_EVERY_S):
+            return Sighting([])
+        self._looked_long_ps = window.stop_ps
+        most = min(_LONG_LOOK_EFFORT_PER_S * new_s, _FIRST_SWEEP.most)
+        effort = Effort(share=_LONG_LOOK_FAR_SHARE, least=min(_FIRST_SWEEP.least, most), most=most)
+        return self._look_at(self._history.sample(window, a, b), effort)
+
+    def _look_at(self, sample: ClickSample, effort: Effort | None) -> Sighting:
+        peaks, t_ps = self._peaks, (sample.start_ps + sample.stop_ps) // 2
         known_ps = {peak: peaks.places.centre_ps(peak, t_ps) for peak in peaks.peaks}
         taker = CensusTaker(
             sigma_ps=peaks.rms_ps,
@@ -116,7 +164,7 @@ class Lookout:
         for double in census.double_clicks:
             if not any(warning.startswith(double.headline) for warning in self._lasting_warnings):
                 self._lasting_warnings.append(double.warning)
-        if sweeps:
+        if effort:
             self._overflows = census.overflows or (self._overflows and len(peaks.lit) == MAX_PEAKS)
         return self._compare(census, sample, known_ps)
 
@@ -135,9 +183,7 @@ class Lookout:
         seconds = min(pairs / pairs_per_s, events * latest.seconds / (latest.events + 1))
         length_ps = max(round(seconds * PS_PER_S), 4 * self.reach_ps * sweeps, 1)
         knots_a_ps = knots_ps(max(window.start_ps, window.stop_ps - length_ps), window.stop_ps)
-        base_ps = window.path.prior.base_ps
-        offsets_ps = base_ps + np.rint(window.path.offsets_ps(knots_a_ps, base_ps)).astype(np.int64)
-        return ClickSample(a, b, knots_a_ps, knots_a_ps + offsets_ps)
+        return ClickSample(a, b, knots_a_ps, window.a_to_b(knots_a_ps))
 
     def _compare(self, census: Census, sample: ClickSample, known_ps: dict[FollowedPeak, float]) -> Sighting:
         peaks = self._peaks

@@ -48,7 +48,8 @@ class Tracker:
         """Start forwards from the lock's reference time."""
         self._settings = settings
         self._peaks = peaks
-        self._lookout = Lookout(lock, peaks, two_way=settings.two_way)
+        self._max_events = min(_MAX_WINDOW_EVENTS, settings.buffer_events // 2)
+        self._lookout = Lookout(lock, peaks, two_way=settings.two_way, max_events=self._max_events)
         span_s = max((lock.stop_ps - lock.start_ps) / PS_PER_S, SHORTEST_STEP_S)
         self._presence = Presence(
             lock.pairs_per_s,
@@ -121,7 +122,7 @@ class Tracker:
         if not (self.stopped or self.loss):
             self.next_step = self._plan()
         ripe = len(self._window.stretches) if self.stopped or self.loss else self._ripe_count()
-        stepped_ps = None if self.loss else self._look_out(a, b, before_settling=ripe > 0)
+        stepped_ps = None if self.loss else self._look_out(a, b, ripe)
         if self._peaks.have_jumped:
             stepped_ps = self._time_of_jump_ps(a, b)
         if stepped_ps is not None:
@@ -172,14 +173,12 @@ class Tracker:
         self._planner.latest, self._places[stretch], self._path = stretch, peaks.places, window.model()
         return stretch
 
-    def _look_out(self, a: EventBuffer, b: EventBuffer, *, before_settling: bool) -> int | None:
+    def _look_out(self, a: EventBuffer, b: EventBuffer, settling: int) -> int | None:
         """Take up any new peaks, in all the unsettled data. Returns when a clock stepped, if one did."""
         window = self._window
         if self._peaks.is_settling or not window.stretches:
             return None
-        sighting = self._lookout.look(
-            window, a, b, self._presence.pairs_per_s, before_settling=before_settling
-        )
+        sighting = self._lookout.look(window, a, b, self._presence.pairs_per_s, settling=settling)
         if sighting.new:
             for stretch in window.stretches:
                 step = stretch.step
@@ -218,14 +217,13 @@ class Tracker:
     def _ripe_count(self) -> int:
         """How many stretches have enough lit data beyond them, or can wait no longer."""
         lookahead_ps = _LOOKAHEAD_AVERAGING_TIMES * self._averaging_time_s() * PS_PER_S
-        max_events = min(_MAX_WINDOW_EVENTS, self._settings.buffer_events / 2)
         stretches = self._window.stretches
         cells, events = sum(each.step.cells for each in stretches), sum(each.events for each in stretches)
         for count, stretch in enumerate(stretches):
             step = stretch.step
             ripe = self._beyond(self._presence.trusted_ps, step.stop_ps) >= lookahead_ps
             overdue = self._beyond(self.next_step.stop_ps, step.start_ps) > self._settings.lag_ps
-            if not (ripe or overdue or cells > _MAX_WINDOW_CELLS or events > max_events):
+            if not (ripe or overdue or cells > _MAX_WINDOW_CELLS or events > self._max_events):
                 return count
             cells, events = cells - step.cells, events - stretch.events
         return len(stretches)

@@ -1,6 +1,7 @@
 """What the survey makes of a lock on one peak, against the simulator's truth."""
 
 import math
+from types import SimpleNamespace
 
 import attrs
 import numpy as np
@@ -191,3 +192,27 @@ def test_the_luckiest_tooth_of_a_faint_comb_is_no_peak(seed, period_ps):
     recording = link(0.15, pairs=1700, jitter_ps=37, light=pump, alice=site, seed=seed, **site)
     lock = surveyed(recording, jitter_ps=37, seconds=0.15, pairs_per_s=1700, period_ps=period_ps)
     assert [peak.delay_ps for peak in lock.peaks] == [0]
+
+
+def with_pairs_at(recording, delay_ps, count, seed):
+    """The recording's buffers, with exactly so many more pairs at this delay."""
+    chance = np.random.default_rng(seed)
+    extra_a_ps = chance.integers(10 * MS, 490 * MS, count)
+    extra_b_ps = extra_a_ps + recording.truth.offset_ps(extra_a_ps) + chance.normal(delay_ps, 100, count)
+    times_a_ps = np.sort(np.r_[recording.times_a_ps, extra_a_ps])
+    times_b_ps = np.sort(np.r_[recording.times_b_ps, np.rint(extra_b_ps).astype(np.int64)])
+    return buffers(SimpleNamespace(times_a_ps=times_a_ps, times_b_ps=times_b_ps))
+
+
+@pytest.mark.parametrize(("delay_ps", "is_listed"), [(20 * NS, True), (2 * US, False)])
+def test_a_peak_close_to_a_known_one_needs_fewer_pairs(delay_ps, is_listed):
+    recording = link(0.5, pairs=2000, singles=20e3, clock={"wander": 0})
+    lock = survey(true_lock(recording), *with_pairs_at(recording, delay_ps, 11, seed=1))
+    assert len(lock.peaks) == 1 + is_listed
+
+
+@pytest.mark.parametrize("seed", [49, 290, 293])
+def test_a_faint_peak_is_no_tooth_for_one_chance_coincidence(seed):
+    """With these seeds an accidental lies one gap between two of the peak's pairs away from it."""
+    recording = link(0.5, pairs=500, singles=3e3, clock={"wander": 0})
+    assert len(survey(true_lock(recording), *with_pairs_at(recording, 20 * NS, 12, seed)).peaks) == 2
