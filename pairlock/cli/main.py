@@ -1,5 +1,6 @@
 """The `pairlock` command: finds the module of a subcommand, and turns errors into exit statuses."""
 
+import gc
 import importlib
 import os
 import sys
@@ -49,6 +50,9 @@ class _LazyGroup(click.Group):
 @click.version_option(package_name="pairlock")
 def pairlock() -> None:
     """Synchronize two time taggers from correlated photon pairs alone."""
+    if not gc.isenabled():  # The subcommand is imported, and what that made will never be garbage.
+        gc.freeze()
+        gc.enable()
 
 
 def run_command(command: click.Command, name: str) -> None:
@@ -72,4 +76,5 @@ def run_command(command: click.Command, name: str) -> None:
 
 
 def main() -> None:
+    gc.disable()
     run_command(pairlock, "pairlock")

@@ -88,20 +88,24 @@ class Zone:
         return np.asarray(np.maximum(np.maximum(edged[:-2], edged[2:]), local).repeat(_BLOCK_BINS))
 
     def _islands(self, threshold: Threshold) -> list[Island]:
-        windows, expected = self._windows, _window_sums(self._expected)
-        high = np.flatnonzero(windows >= count_needed(float(expected.min()), threshold.least_nats))
+        windows, least = self._windows, WINDOW_SIGMAS * float(self._expected.min())
+        high = np.flatnonzero(windows >= count_needed(least, threshold.least_nats))
         middles_ps = (high + WINDOW_SIGMAS / 2) * self._bin_ps + (self._centre_ps - self.reach_ps)
-        high = high[surprise_nats(windows[high], expected[high]) >= threshold.nats(middles_ps)]
+        high = high[surprise_nats(windows[high], self._expected_in(high)) >= threshold.nats(middles_ps)]
         if not high.size:
             return []
         # An island goes on for as long as there is any sign of it.
-        raised = np.flatnonzero(windows > expected + 2 * np.sqrt(expected) + 1)
+        raised = np.flatnonzero(windows > _sign_of_a_peak(least))
+        raised = raised[windows[raised] > _sign_of_a_peak(self._expected_in(raised))]
         breaks = np.flatnonzero(np.diff(raised) > WINDOW_SIGMAS)
         firsts, lasts = raised[np.r_[0, breaks + 1]], raised[np.r_[breaks, -1]]
         which = np.unique(firsts.searchsorted(high, "right") - 1)
         edges_ps = np.c_[firsts[which], lasts[which] + WINDOW_SIGMAS] * self._bin_ps
         edges_ps += self._centre_ps - self.reach_ps
         return [Island(low, high, self) for low, high in edges_ps.tolist() if self.holds((low + high) / 2)]
+
+    def _expected_in(self, windows: Ints) -> Floats:
+        return np.asarray(self._expected[np.arange(WINDOW_SIGMAS)[:, None] + windows].sum(axis=0))
 
     @cached_property
     def _comb_shifts(self) -> Ints:
@@ -140,6 +144,10 @@ class Zone:
         blocks = _window_sums(self._expected)[: -(_BLOCK_BINS - WINDOW_SIGMAS + 1)]
         tallest = np.quantile(blocks, 1 - 1 / max(int(self._comb_shifts.min()), _BLOCK_BINS))
         self.highest_accidentals = max(self.highest_accidentals, float(tallest))
+
+
+def _sign_of_a_peak(expected: float | Floats) -> Floats:
+    return np.asarray(expected + 2 * np.sqrt(expected) + 1)
 
 
 def _window_sums(by_bin: Ints | Floats) -> Floats:

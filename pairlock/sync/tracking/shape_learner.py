@@ -91,7 +91,7 @@ class ShapeLearner:
         for components in _COMPONENTS:
             if misses == 2 or self._pairs < _PAIRS_PER_COMPONENT * components:
                 break
-            trial = self._fit(components)
+            trial = self._fit(components, to_beat=best.merit)
             best, misses = (trial, 0) if trial.merit > best.merit else (best, misses + 1)
         shape, self.floor_ratio = best.shape, best.floor_ratio
 
@@ -119,7 +119,7 @@ class ShapeLearner:
             return 0
         return int(math.copysign(math.ceil(path_sigma_ps / 4), shape.centroid_ps))  # too little to show
 
-    def _fit(self, components: int) -> _Fit:
+    def _fit(self, components: int, to_beat: float = -math.inf) -> _Fit:
         """Fit a floor and Gaussians by expectation-maximisation; the merit is Schwarz's criterion."""
         delay_ps = (np.arange(_BINS) + 0.5) * self._bin_ps - self.reach_ps
         predicted = self._accidentals_per_ps * 2 * self.reach_ps + _PRIOR_ACCIDENTALS
@@ -130,8 +130,8 @@ class ShapeLearner:
         filled = np.flatnonzero(self._counts > 1e-3)
         counts, delay_ps = self._counts[filled], delay_ps[filled]
         powers = np.stack([counts, counts * delay_ps, counts * delay_ps**2], axis=1)
-        likelihood = -math.inf
-        for _ in range(_MAX_ROUNDS):
+        likelihood, penalty = -math.inf, 1.5 * components * math.log(counts.sum() + 2)
+        for done in range(_MAX_ROUNDS):
             variances = np.maximum(variances, least_variance)
             exponents = (delay_ps - means[:, None]) ** 2 * (-0.5 / variances)[:, None]
             parts = (pairs / np.sqrt(2 * np.pi * variances))[:, None] * np.exp(np.maximum(exponents, -200))
@@ -141,7 +141,9 @@ class ShapeLearner:
                 likelihood,
                 counts @ np.log(total) - pairs.sum() - floor * 2 * self.reach_ps,
             )
-            if abs(likelihood - previous) < 0.02:
+            gain = abs(likelihood - previous)
+            # The gains shrink, so a fit that cannot win at its present pace is given up.
+            if gain < 0.02 or likelihood + gain * (_MAX_ROUNDS - done) < to_beat + penalty:
                 break
             pairs, first, second = ((parts / total) @ powers).T
             floor_ratio = min(
@@ -153,7 +155,7 @@ class ShapeLearner:
             # Each width leans a little on the others, lest it collapse onto a few pairs.
             variances = (squares + _PRIOR_PAIRS * squares.sum() / pairs.sum()) / (pairs + _PRIOR_PAIRS)
         shape = PeakShape(pairs / pairs.sum(), means, np.maximum(variances, least_variance))
-        return _Fit(float(likelihood) - 1.5 * components * math.log(counts.sum() + 2), shape, floor_ratio)
+        return _Fit(float(likelihood) - penalty, shape, floor_ratio)
 
     def _first_guess(self, delay_ps: Floats, components: int) -> tuple[Floats, Floats]:
         """Means at equal steps of the peak's area, and a variance for each that lets it move."""
