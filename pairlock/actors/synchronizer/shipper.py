@@ -3,13 +3,12 @@
 import math
 from contextlib import suppress
 
-import numpy as np
-
 from pairlock.actors.blocks import GATHER_EVENTS, GATHER_S  # noqa: F401
 from pairlock.actors.mail import Reporter
 from pairlock.actors.synchronizer.conversation import Conversation
 from pairlock.actors.synchronizer.role import SESSION_COMPLETE, Role, SessionEnding
 from pairlock.actors.synchronizer.supply import ClickSupply
+from pairlock.common.arrays import distinct
 from pairlock.common.units import MAX_TIME_PS, PS_PER_S
 from pairlock.sync.results import ClockRow, Dropped, Locked, Searched, StateChanged
 from pairlock.sync.settings import Side
@@ -196,7 +195,7 @@ class Shipper(Role):
             raise PeerProtocolError("an index in its matches is out of range")
         if ((matches.peak_ps < -_MAX_PEAK_PS) | (matches.peak_ps > _MAX_PEAK_PS)).any():
             raise PeerProtocolError("a peak in its matches is out of range")
-        if (index_a[1:] <= index_a[:-1]).any() or np.unique(index_b).size < index_b.size:
+        if (index_a[1:] <= index_a[:-1]).any() or distinct(index_b).size < index_b.size:
             raise PeerProtocolError("its matches are out of order, or use an event twice")
         if not self.store.are_free(own := self.own_indices(matches)).all():
             if own.min() < self._given_up_before:

@@ -12,7 +12,8 @@ from pairlock.sync.settings import Side
 
 _SAMPLE_PAIRS = 20_000
 _FIRST_LOOK_PAIRS = 200
-_MOST_PAIRS_BETWEEN_LOOKS = 200_000
+# The second holds on a bright link, where looks would otherwise come several times a second.
+_PAIRS_BETWEEN_LOOKS, _BATCHES_BETWEEN_LOOKS = 200_000, 20
 _CORRECTED_SHARE_OF_WIDTH = 0.1
 # More than a half, so that a delay of half a step is not moved to and fro.
 _CORRECTED_STEPS = 0.6
@@ -67,7 +68,8 @@ class OwnDelays:
         self._seen += count
         if self._seen < self._next_look:
             return None
-        self._next_look = self._seen + min(self._seen // 2, _MOST_PAIRS_BETWEEN_LOOKS)
+        longest_wait = max(_PAIRS_BETWEEN_LOOKS, _BATCHES_BETWEEN_LOOKS * count)
+        self._next_look = self._seen + min(self._seen // 2, longest_wait)
         self._estimate = self._sample.estimate()
         if self._auto and (delays_ps := self._correction()):
             self._is_waiting = True

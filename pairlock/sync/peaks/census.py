@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Ints
+from pairlock.common.arrays import Ints, distinct
 from pairlock.sync.peaks.double_clicks import DoubleClick, Repeats
 from pairlock.sync.peaks.far import Effort, FarLook
 from pairlock.sync.peaks.found import FoundPeak, measured, parted
@@ -171,5 +171,5 @@ def _stands_out(
     low_ps = float(own.delay_ps[first])
     slots = (sample.length_ps >> _BURST_BITS) + 1
     accidentals = -slots * math.expm1(-island.zone.accidentals(low_ps, low_ps + width_ps) / slots)
-    bursts = np.unique(t_a_ps >> _BURST_BITS).size
+    bursts = distinct(t_a_ps >> _BURST_BITS).size
     return bool(surprise_nats(bursts, accidentals) >= threshold.nats(low_ps + width_ps / 2))

@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Ints
+from pairlock.common.arrays import Ints, distinct
 from pairlock.common.units import PS_PER_S
 from pairlock.sync.search.clicks import SearchWindow, Span
 from pairlock.sync.search.coincidences import Coincidences, coincidences, highest_window
@@ -183,7 +183,7 @@ class _Surroundings:
         times_ps, window, span = self._on_ridge_ps, self._window, self._ridge.span
         if not 4 <= times_ps.size <= _FEW_COINCIDENCES:
             return 0.0
-        gaps_ps = np.unique(times_ps[:, None] - times_ps)
+        gaps_ps = distinct(times_ps[:, None] - times_ps)
         gaps_ps = gaps_ps[(gaps_ps > 4 * self._width_ps) & (gaps_ps < span.length_ps / 2)]
         # Stepping through the brighter side's blocks costs as much as a lookup for one click in 300.
         dimmer_per_s, brighter_per_s = sorted((window.a.per_s, window.b.per_s))

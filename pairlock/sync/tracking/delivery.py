@@ -37,6 +37,8 @@ class Delivery:
         self._rows_until_ps: int | None = None
         self._sums = np.zeros(5)
         self._recent: deque[SettledStretch] = deque()
+        self._histograms: dict[FollowedPeak, Peak] = {}
+        """Of the recent stretches, once asked for."""
         self._paired_b: Ints = np.empty(0, np.int64)
         """B's clicks that are in a late peak's pairs, but are still held for an early peak's sake."""
         self.singles_a_per_s = self.singles_b_per_s = self.pairs_per_s = self.accidentals_per_s = 0.0
@@ -114,6 +116,11 @@ class Delivery:
         )
 
     def _histogram(self, peak: FollowedPeak) -> Peak:
+        if peak not in self._histograms:
+            self._histograms[peak] = self._count(peak)
+        return self._histograms[peak]
+
+    def _count(self, peak: FollowedPeak) -> Peak:
         own = [(settled, each) for settled in self._recent for each in settled.peaks if each.peak is peak]
         gates = (each.part.gate for _, each in own)
         reach_ps = min(own[-1][1].shape.reach_ps, *((gate.high_ps - gate.low_ps) / 2 for gate in gates))
@@ -149,6 +156,7 @@ class Delivery:
         strongest = max(lit, key=lambda each: each.peak.share)
         self.fwhm_ps, self.window_ps = strongest.shape.fwhm_ps, strongest.window_ps
         self._recent.append(settled)
+        self._histograms.clear()
         span_s = min(max(_HISTOGRAM_S, _HISTOGRAM_PAIRS / (self.pairs_per_s + 1e-3)), _LONGEST_MEMORY_S)
         while self._recent[0].stretch.step.stop_ps <= stretch.step.stop_ps - span_s * PS_PER_S:
             self._recent.popleft()

@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from pairlock.common.arrays import Floats, Ints
+from pairlock.common.arrays import Floats, Ints, distinct
 
 EVENTS_FOR_A_WHOLE_STEP = 32
 """So many intervals share a factor by chance about once in a billion."""
@@ -37,7 +37,7 @@ class TaggerSteps:
     @classmethod
     def find(cls, times_ps: Ints) -> Self:
         """Where no step shows, it is 1 ps."""
-        since_ps = np.unique(times_ps[-EVENTS_FOR_ANY_STEP:] - times_ps[-1:])
+        since_ps = distinct(times_ps[-EVENTS_FOR_ANY_STEP:] - times_ps[-1:])
         if since_ps.size < EVENTS_FOR_A_WHOLE_STEP // 2:
             return cls(1)
         step: Fraction | None = Fraction(int(np.gcd.reduce(since_ps)))
