@@ -104,7 +104,7 @@ def draw(limits: list[tuple[float, float]], curves: dict[str, list[float]], path
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--other", metavar="COMMAND", help="another pairlock, to run beside this one")
-    parser.add_argument("--other-name", default="efa2ee9", metavar="NAME")
+    parser.add_argument("--other-name", default="0.1.0", metavar="NAME")
     parser.add_argument("--seeds", type=int, default=1, metavar="N", help="bisections to take the median of")
     parser.add_argument("--plot", type=Path, metavar="FILE")
     parser.add_argument("--quick", action="store_true", help="two limits, 4 s of data and 2 s to answer")
