@@ -127,7 +127,7 @@ class _Surroundings:
         most_ps = _MAX_COINCIDENCES / max(window.accidentals(span.length_ps, 2), 1e-30)
         reach_ps = min(balanced_ps, most_ps, span.length_ps / 32)
         self._reach_ps = int(max(_MIN_REACH_PS, _MIN_REACH_WIDTHS * width_ps, reach_ps))
-        near = coincidences(window, ridge.path, span, self._reach_ps, dithered=True)
+        near = self._around(0, self._reach_ps)
         self._on_ridge_ps = np.sort(near.t_a_ps[np.abs(near.delay_ps) <= width_ps // 2])
         # True pairs seldom share a slot that is this short, and a burst of any shorter length counts once.
         self._slot_ps = max(_MIN_SLOT_PS, span.length_ps // (16 * self._on_ridge_ps.size + 1))
@@ -240,11 +240,13 @@ class _Surroundings:
 
     def _highest(self, lag_ps: float, reach_ps: float) -> tuple[int, float]:
         """The highest window near a lag from the ridge: its count, and its own lag."""
-        near = coincidences(
-            self._window, self._ridge.path.later(lag_ps), self._ridge.span, reach_ps, dithered=True
-        )
-        height, shift_ps = highest_window(self._one_a_slot(near), self._width_ps)
+        height, shift_ps = highest_window(self._one_a_slot(self._around(lag_ps, reach_ps)), self._width_ps)
         return height, lag_ps + shift_ps
+
+    def _around(self, lag_ps: float, reach_ps: float) -> Coincidences:
+        """With a margin of one window, without which the edge would escape thinning and look like a tooth."""
+        path = self._ridge.path.later(lag_ps)
+        return coincidences(self._window, path, self._ridge.span, reach_ps + self._width_ps, dithered=True)
 
     def _one_a_slot(self, near: Coincidences) -> Ints:
         """The delays, thinned until no window gets two from one instant: bursts would break Poisson's law."""
@@ -252,7 +254,8 @@ class _Surroundings:
         slots = (near.t_a_ps - near.span.start_ps) // self._slot_ps
         keys = np.sort(slots * stride + near.delay_ps + stride // 2)
         apart = np.diff(keys, prepend=-stride) > self._width_ps
-        return np.asarray(keys[apart] % stride - stride // 2)
+        delays_ps = keys[apart] % stride - stride // 2
+        return np.asarray(delays_ps[np.abs(delays_ps) <= near.reach_ps - self._width_ps])
 
     def _windows_within(self, reach_ps: float) -> float:
         return 2 * (reach_ps - self._guard_ps) / self._width_ps

@@ -137,3 +137,9 @@ def test_a_sharp_pump_is_no_step():
         link(0.1, 0, singles=400e3, both={"jitter_ps": 15}, light={"pulses": Pulses(period_ps=1000)})
     )
     assert window.step_ps == 1
+
+
+def test_dense_accidentals_make_no_tooth_at_the_edge_of_the_reach():
+    window = window_of(link(0.004, 1e6, singles=20e6, clock=STILL))
+    evidence = weigh_at_zero(window, width_ps=1500)
+    assert not evidence.is_comb and evidence.probability <= confirm.MAX_FALSE_ALARM
