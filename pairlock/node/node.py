@@ -1,6 +1,7 @@
 """A whole node, inside a host's trio program."""
 
 import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from types import UnionType
@@ -15,6 +16,7 @@ from pairlock.actors.messages import Fault, PairBlock, Record, SessionBegan
 from pairlock.actors.source import Source
 from pairlock.actors.synchronizer.actor import RunWork
 from pairlock.common.errors import InputError
+from pairlock.common.platform.memory import release_freed_memory
 from pairlock.crypto.keys import Key, read_key
 from pairlock.node.config import NodeConfig
 from pairlock.node.errors import lone, ungrouped
@@ -47,6 +49,9 @@ __all__ = [
 ]
 
 _log = logging.getLogger("pairlock.node")
+
+# A quicker one would only have to fetch the same pages again a second later.
+_LARGE_SEARCH_S = 0.25
 
 
 class Node:
@@ -212,7 +217,13 @@ def _way_to_dial(
 
 
 async def _search_in_a_thread(work: Work) -> None:
-    await trio.to_thread.run_sync(work.run, abandon_on_cancel=True)
+    def search() -> None:
+        started_s = time.monotonic()
+        work.run()
+        if time.monotonic() - started_s > _LARGE_SEARCH_S:
+            release_freed_memory()
+
+    await trio.to_thread.run_sync(search, abandon_on_cancel=True)
 
 
 async def _search_inline(work: Work) -> None:
